@@ -1,0 +1,1 @@
+"""Controllability, stability and reachability."""

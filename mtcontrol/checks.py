@@ -1,0 +1,135 @@
+"""Argument checks. Each returns a clean copy or raises an error that names the argument."""
+
+import importlib
+import math
+import numbers
+from collections.abc import Iterable
+from types import ModuleType
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mtcontrol.errors import InputError, MissingDependencyError
+
+Array = NDArray[np.float64]
+T = TypeVar("T")
+
+
+def number(
+    name: str, value: Any, *, above: float | None = None, at_least: float | None = None
+) -> float:
+    """Return ``value`` as a finite float within the given bound."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{name} must be a number, got {value!r:.60}")
+    try:
+        result = float(value)
+    except OverflowError:
+        result = math.inf
+    if not math.isfinite(result):
+        raise InputError(f"{name} must be finite, got {result}")
+    if above is not None and result <= above:
+        raise InputError(f"{name} must be greater than {above:g}, got {result:g}")
+    if at_least is not None and result < at_least:
+        raise InputError(f"{name} must be at least {at_least:g}, got {result:g}")
+    return result
+
+
+def integer(name: str, value: Any, *, at_least: int = 0) -> int:
+    """Return ``value`` as an int that is ``at_least`` or more."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise InputError(f"{name} must be a whole number, got {value!r:.60}")
+    if int(value) < at_least:
+        raise InputError(f"{name} must be at least {at_least}, got {value}")
+    return int(value)
+
+
+def array(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Array:
+    """Return a read-only copy of ``value`` that holds only finite floats."""
+    try:
+        given = np.asarray(value)
+        if given.dtype.kind not in "biufO":
+            raise TypeError(f"it holds {given.dtype.name} values")
+        result = np.array(given, dtype=float, order="C")
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{name} must be an array of real numbers: {error}") from None
+    if shape is not None and result.shape != shape:
+        raise InputError(f"{name} must have shape {shape}, got {result.shape}")
+    if not np.isfinite(result).all():
+        raise InputError(f"{first_entry(name, result, ~np.isfinite(result))}, but must be finite")
+    return read_only(result)
+
+
+def first_entry(name: str, values: Array, where: Any) -> str:
+    """Describe the first entry of ``values`` that ``where`` marks, as ``name[i] is x``."""
+    index = np.unravel_index(np.argmax(where), values.shape)
+    subscript = f"[{', '.join(map(str, index))}]" if index else ""
+    return f"{name}{subscript} is {values[index]:g}"
+
+
+def nonnegative(name: str, value: Any) -> float | tuple[float, ...]:
+    """Return one number, or one for each vehicle, none of them negative."""
+    values = array(name, value)
+    if values.ndim > 1 or values.size == 0:
+        raise InputError(
+            f"{name} must be a number or one number for each vehicle, got shape {values.shape}"
+        )
+    if (values < 0).any():
+        raise InputError(f"{first_entry(name, values, values < 0)}, but must not be negative")
+    return tuple(values.tolist()) if values.ndim else float(values)
+
+
+def spread(name: str, value: float | tuple[float, ...], count: int, of: str = "vehicles") -> Array:
+    """Return ``count`` values from one number or from exactly ``count`` numbers."""
+    if not isinstance(value, tuple):
+        return np.full(count, value)
+    if len(value) != count:
+        raise InputError(f"{name} has {len(value)} entries, but there are {count} {of}")
+    return np.array(value)
+
+
+def instance(name: str, value: Any, kind: type[T]) -> T:
+    """Return ``value`` if it is a ``kind``."""
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be an mt.{kind.__name__}, got {type(value).__name__}")
+    return value
+
+
+def items(name: str, value: Any) -> tuple[Any, ...]:
+    """Return the members of a list-like argument."""
+    scalar = isinstance(value, np.ndarray) and value.ndim == 0
+    if scalar or isinstance(value, str | bytes) or not isinstance(value, Iterable):
+        raise InputError(f"{name} must be a list, got {type(value).__name__}")
+    return tuple(value)
+
+
+def choice(name: str, value: Any, options: Iterable[str]) -> str:
+    """Return ``value`` if it is one of ``options``."""
+    allowed = list(options)
+    if not isinstance(value, str) or value not in allowed:
+        raise InputError(f"{name} must be one of {allowed}, got {value!r:.60}")
+    return value
+
+
+def read_only(values: NDArray[Any]) -> NDArray[Any]:
+    """Lock an array that the package owns against writing, and return it."""
+    values.flags.writeable = False
+    return values
+
+
+def settle(frozen: object, **fields: Any) -> None:
+    """Store checked values on a frozen dataclass while it is being built."""
+    for name, value in fields.items():
+        object.__setattr__(frozen, name, value)
+
+
+def library(module: str, purpose: str, remedy: str) -> ModuleType:
+    """Import a library that may be absent or broken."""
+    try:
+        return importlib.import_module(module)
+    except (ImportError, OSError) as error:
+        raise MissingDependencyError(
+            f"{purpose} needs {module}, which failed to import ({error}). {remedy}"
+        ) from error

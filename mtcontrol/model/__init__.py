@@ -1,0 +1,1 @@
+"""Drivers, the ring, its equilibria and its linear plant."""

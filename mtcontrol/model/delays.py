@@ -1,0 +1,57 @@
+"""Reaction time, actuator lag and communication delay."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mtcontrol import checks
+from mtcontrol.checks import Array
+
+
+@dataclass(frozen=True)
+class Delays:
+    """The ways in which the ring acts late, in seconds.
+
+    The same object serves a `Scenario`, `h2_cost`, `is_stable`, `delay_margin` and the designs.
+
+    Parameters
+    ----------
+    reaction : float or array_like, shape (n,)
+        A human's acceleration is the law's value of this long ago.
+    actuator_lag : float
+        Time constant τ of a controlled CAV's drivetrain: τ da/dt = u - a.
+    communication : float
+        Age of what a CAV hears about other vehicles. Its own spacing and velocity are current,
+        as is the leader's velocity wherever the radar supplies it (`SafetyFilter`,
+        `FollowerStopper`, `PISaturation`).
+
+    Examples
+    --------
+    >>> mt.Delays(reaction=0.3, actuator_lag=0.2)
+    Delays(reaction=0.3, actuator_lag=0.2, communication=0.0)
+    """
+
+    reaction: Any = 0.0
+    actuator_lag: float = 0.0
+    communication: float = 0.0
+
+    def __post_init__(self) -> None:
+        checks.settle(
+            self,
+            reaction=checks.nonnegative("reaction", self.reaction),
+            actuator_lag=checks.number("actuator_lag", self.actuator_lag, at_least=0),
+            communication=checks.number("communication", self.communication, at_least=0),
+        )
+
+    def __bool__(self) -> bool:
+        return bool(np.any(self.reaction) or self.actuator_lag or self.communication)
+
+
+def check_delays(delays: object) -> Delays:
+    """Return ``delays``, with None read as no delay."""
+    return Delays() if delays is None else checks.instance("delays", delays, Delays)
+
+
+def reaction_times(delays: Delays, n: int) -> Array:
+    return checks.spread("delays.reaction", delays.reaction, n)

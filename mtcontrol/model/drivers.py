@@ -1,0 +1,218 @@
+"""Human drivers: a car-following law with its parameters."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+from mtcontrol import checks
+from mtcontrol.errors import InputError
+from mtcontrol.model import laws
+
+Coefficients = tuple[float, float, float]
+
+
+class Driver(ABC):
+    """What `OVM`, `IDM` and `CustomDriver` have in common.
+
+    A driver reacts to the *gap*, from its front bumper to the leader's rear. The ring's state
+    holds the *spacing*, front to front: the gap plus the leader's ``length``.
+    """
+
+    length: float
+    law: Any
+    _names: ClassVar[tuple[str, ...]]
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The law's parameters by name, in the order in which the law takes them."""
+        return {name: getattr(self, name) for name in self._names}
+
+    def with_parameters(self, **changes: float) -> Self:
+        """Return a copy with some parameters changed."""
+        unknown = sorted(set(changes) - set(self.parameters))
+        if unknown:
+            raise InputError(f"{unknown[0]} is not one of the parameters {list(self.parameters)}")
+        return self._rebuilt({**self.parameters, **changes})
+
+    def _rebuilt(self, parameters: dict[str, float]) -> Self:
+        return replace(self, **parameters)  # type: ignore[type-var]
+
+    def acceleration(self, gap: Any, gap_rate: Any, velocity: Any) -> Any:
+        """Return the law's acceleration, before any limit, for numbers or arrays.
+
+        ``gap_rate`` is the leader's velocity less the driver's own.
+        """
+        return self.law(gap, gap_rate, velocity, *self.parameters.values())
+
+    @abstractmethod
+    def max_velocity(self) -> float:
+        """Return the velocity that the driver approaches on an empty road."""
+
+    def equilibrium_gap(self, velocity: float) -> float:
+        """Return the gap at which the driver holds ``velocity``."""
+        velocity = checks.number("velocity", velocity, at_least=0)
+        if velocity >= self.max_velocity():
+            raise InputError(
+                f"velocity must be below the driver's top speed of {self.max_velocity():g} m/s, "
+                f"got {velocity:g}"
+            )
+        return self._gap(velocity)
+
+    def coefficients(self, velocity: float) -> Coefficients:
+        """Return the paper's (α1, α2, α3) at the equilibrium for ``velocity``."""
+        gap = self.equilibrium_gap(velocity)
+        alpha1, alpha2, alpha3 = self._coefficients(gap, float(velocity))
+        if not (alpha1 > 0 and alpha2 > 0 and math.isfinite(alpha1 + alpha2 + alpha3)):
+            raise InputError(
+                f"the linearization degenerates at {velocity:g} m/s: α1 = {alpha1:g} and "
+                f"α2 = {alpha2:g} must both be positive. Choose a velocity at which the driver "
+                "responds to the gap, above standstill and below the top speed"
+            )
+        return alpha1, alpha2, alpha3
+
+    @cached_property
+    def _fastest_rate(self) -> float:
+        """The quickest rate (1/s) in the driver's response, which limits the time step."""
+        rate, top = 0.0, min(self.max_velocity(), 40.0)
+        for share in (0.1, 0.5, 0.9):
+            try:
+                alpha1, alpha2, alpha3 = self.coefficients(share * top)
+            except InputError:
+                continue
+            rate = max(rate, alpha2 + abs(alpha3), 2 * alpha1 / alpha2)
+        return rate
+
+    @abstractmethod
+    def _gap(self, velocity: float) -> float: ...
+
+    @abstractmethod
+    def _coefficients(self, gap: float, velocity: float) -> Coefficients: ...
+
+    def _check(self, *, may_be_zero: tuple[str, ...]) -> None:
+        for name in (*self._names, "length"):
+            bound = {"at_least": 0.0} if name in (*may_be_zero, "length") else {"above": 0.0}
+            label = f"{type(self).__name__} {name}"
+            checks.settle(self, **{name: checks.number(label, getattr(self, name), **bound)})
+
+
+@dataclass(frozen=True)
+class OVM(Driver):
+    r"""The optimal velocity model, as in the paper.
+
+    .. math:: \dot v = \alpha (V(g) - v) + \beta \dot g, \qquad
+              V(g) = \frac{v_{max}}{2}\Big(1 - \cos \pi \frac{g - s_{st}}{s_{go} - s_{st}}\Big)
+
+    for a gap :math:`g` between ``s_st`` and ``s_go``; :math:`V` is constant outside.
+
+    Parameters
+    ----------
+    alpha, beta : float
+        Sensitivity to the desired velocity and to the leader's velocity, 1/s.
+    s_st, s_go : float
+        Gap below which the driver stands still, and above which it wants ``v_max``, m.
+    v_max : float
+        Top speed, m/s.
+    length : float
+        Length of the vehicle, m.
+
+    Examples
+    --------
+    >>> round(mt.OVM().equilibrium_gap(15), 6)
+    20.0
+    """
+
+    alpha: float = 0.6
+    beta: float = 0.9
+    s_st: float = 5.0
+    s_go: float = 35.0
+    v_max: float = 30.0
+    _: KW_ONLY
+    length: float = 0.0
+
+    law = staticmethod(laws.ovm)
+    _names = ("alpha", "beta", "s_st", "s_go", "v_max")
+
+    def __post_init__(self) -> None:
+        self._check(may_be_zero=("beta", "s_st"))
+        if self.s_go <= self.s_st:
+            raise InputError(f"OVM s_go ({self.s_go:g}) must be greater than s_st ({self.s_st:g})")
+
+    def max_velocity(self) -> float:
+        """Return ``v_max``."""
+        return self.v_max
+
+    def _gap(self, velocity: float) -> float:
+        angle = 2 * math.asin(math.sqrt(velocity / self.v_max))
+        return self.s_st + (self.s_go - self.s_st) * angle / math.pi
+
+    def _coefficients(self, gap: float, velocity: float) -> Coefficients:
+        slope = math.pi * math.sqrt(velocity * (self.v_max - velocity)) / (self.s_go - self.s_st)
+        return self.alpha * slope, self.alpha + self.beta, self.beta
+
+
+@dataclass(frozen=True)
+class IDM(Driver):
+    r"""The intelligent driver model.
+
+    .. math:: \dot v = a \Big(1 - (v/v_0)^\delta - (g^*/g)^2\Big), \qquad
+              g^* = s_0 + \max\Big(0,\; vT - \frac{v \dot g}{2\sqrt{ab}}\Big)
+
+    Parameters
+    ----------
+    v0 : float
+        Desired velocity, m/s.
+    T : float
+        Time headway, s.
+    a, b : float
+        Largest acceleration and comfortable deceleration, m/s², both positive.
+    s0 : float
+        Gap at standstill, m.
+    delta : float
+        Acceleration exponent.
+    length : float
+        Length of the vehicle, m.
+
+    Examples
+    --------
+    >>> mt.IDM(s0=2).equilibrium_gap(0)
+    2.0
+    """
+
+    v0: float = 30.0
+    T: float = 1.0
+    a: float = 1.0
+    b: float = 1.5
+    s0: float = 2.0
+    delta: float = 4.0
+    _: KW_ONLY
+    length: float = 0.0
+
+    law = staticmethod(laws.idm)
+    _names = ("v0", "T", "a", "b", "s0", "delta")
+
+    def __post_init__(self) -> None:
+        self._check(may_be_zero=())
+        if self.delta < 1:
+            raise InputError(f"IDM delta must be at least 1, got {self.delta:g}")
+
+    def max_velocity(self) -> float:
+        """Return ``v0``."""
+        return self.v0
+
+    def _gap(self, velocity: float) -> float:
+        freedom = 1 - (velocity / self.v0) ** self.delta
+        return (self.s0 + velocity * self.T) / math.sqrt(freedom) if freedom > 0 else math.inf
+
+    def _coefficients(self, gap: float, velocity: float) -> Coefficients:
+        if velocity == 0:
+            raise InputError(
+                "the linearization degenerates at 0 m/s, where the IDM has a corner. "
+                "Choose a velocity above standstill"
+            )
+        desired_gap = self.s0 + velocity * self.T
+        pull = 2 * self.a * desired_gap / gap**2
+        alpha3 = pull * velocity / (2 * math.sqrt(self.a * self.b))
+        free_road = self.a * self.delta * (velocity / self.v0) ** self.delta / velocity
+        return pull * desired_gap / gap, alpha3 + free_road + pull * self.T, alpha3

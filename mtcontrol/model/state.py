@@ -1,0 +1,100 @@
+"""The spacings and velocities of all vehicles at one instant."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from mtcontrol import checks
+from mtcontrol.checks import Array
+from mtcontrol.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class RingState:
+    """The spacing and velocity of every vehicle: a start, a target or a set-point.
+
+    Parameters
+    ----------
+    spacing : array_like, shape (n,)
+        Front-to-front distance from each vehicle to its leader, m.
+    velocity : array_like, shape (n,), or float
+        Velocities, m/s.
+
+    Examples
+    --------
+    >>> mt.RingState([18, 22], 15).vector
+    array([18., 15., 22., 15.])
+    """
+
+    spacing: Array
+    velocity: Array
+
+    def __post_init__(self) -> None:
+        spacing = checks.array("spacing", self.spacing)
+        if spacing.ndim != 1 or len(spacing) < 2:
+            raise InputError(f"spacing must list two or more vehicles, got shape {spacing.shape}")
+        velocity = checks.array("velocity", self.velocity)
+        if velocity.ndim == 0:
+            velocity = np.full(len(spacing), velocity)
+        velocity = checks.array("velocity", velocity, spacing.shape)
+        for name, values, bad, rule in (
+            ("spacing", spacing, spacing <= 0, "must be positive"),
+            ("velocity", velocity, velocity < 0, "must not be negative"),
+        ):
+            if bad.any():
+                raise InputError(f"{checks.first_entry(name, values, bad)}, but {rule}")
+        checks.settle(self, spacing=spacing, velocity=velocity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, RingState) and np.array_equal(self.vector, other.vector)
+
+    def __hash__(self) -> int:
+        return hash(tuple(self.vector.tolist()))
+
+    @property
+    def vector(self) -> Array:
+        """The state in the plant's order, (s_0, v_0, s_1, v_1, ...)."""
+        return np.column_stack([self.spacing, self.velocity]).ravel()
+
+    def with_spacing(self, changes: Mapping[int, float]) -> "RingState":
+        """Return a copy with the spacings of some vehicles replaced, as ``{vehicle: spacing}``."""
+        if not isinstance(changes, Mapping):
+            raise InputError("changes must be a dict such as {0: 20.0}, from vehicle to spacing")
+        spacing = self.spacing.copy()
+        for vehicle, value in changes.items():
+            spacing[check_vehicle("vehicle", vehicle, len(spacing))] = checks.number(
+                f"the spacing of vehicle {vehicle}", value
+            )
+        return RingState(spacing, self.velocity)
+
+
+def check_state(name: str, state: object, n: int) -> RingState:
+    """Return ``state`` if it describes ``n`` vehicles."""
+    checked = checks.instance(name, state, RingState)
+    if len(checked.spacing) != n:
+        raise InputError(f"{name} has {len(checked.spacing)} vehicles, but the ring has {n}")
+    return checked
+
+
+def check_vehicle(name: str, index: object, n: int) -> int:
+    """Return ``index`` if it numbers one of ``n`` vehicles."""
+    vehicle = checks.integer(name, index)
+    if vehicle >= n:
+        raise InputError(f"{name} is {vehicle}, out of range: the vehicles are 0 to {n - 1}")
+    return vehicle
+
+
+def check_cavs(cavs: object, n: int) -> tuple[int, ...]:
+    """Return one or more distinct vehicle numbers."""
+    listed = checks.items("cavs", cavs)
+    indices = tuple(check_vehicle(f"cavs[{k}]", cav, n) for k, cav in enumerate(listed))
+    if not indices:
+        raise InputError(
+            "cavs is empty: the ring needs at least one CAV. "
+            "For all-human traffic, keep one and simulate with controller=None"
+        )
+    if len(set(indices)) < len(indices):
+        repeated = next(cav for cav in indices if indices.count(cav) > 1)
+        raise InputError(f"vehicle {repeated} is repeated in cavs")
+    return indices

@@ -1,0 +1,1 @@
+"""Controllers, scenarios, the compiled stepper, responses and sweeps."""

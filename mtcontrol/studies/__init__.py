@@ -1,0 +1,1 @@
+"""Work that needs both design and simulation."""

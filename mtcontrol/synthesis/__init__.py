@@ -1,0 +1,1 @@
+"""Weights, patterns, matrix equations and the design methods."""

@@ -1,0 +1,47 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, settings
+
+import mtcontrol as mt
+
+_common = {"deadline": None, "suppress_health_check": list(HealthCheck)}
+settings.register_profile("quick", max_examples=25, derandomize=True, database=None, **_common)
+settings.register_profile("long", max_examples=500, derandomize=False, **_common)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """The folder of outside data. Once it is named, a missing file fails the test."""
+    folder = os.environ.get("MTCONTROL_REFERENCE_DATA")
+    if not folder:
+        pytest.skip("set MTCONTROL_REFERENCE_DATA to the folder of outside reference data")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def published_ring(reference):
+    table = pd.read_csv(reference / "published_ring.csv", float_precision="round_trip")
+    rows = table[["alpha", "beta", "s_st", "s_go", "v_max"]].to_numpy()
+    return mt.Ring([mt.OVM(*row) for row in rows], length=400, cavs=[0])
+
+
+@pytest.fixture(scope="session")
+def published_plant(published_ring):
+    return published_ring.linearize(15)
+
+
+@pytest.fixture(scope="session")
+def authors_gain(reference):
+    table = pd.read_csv(reference / "published_gain_and_start.csv")
+    return np.reshape(table[["k_spacing", "k_velocity"]].to_numpy(), (1, -1))
+
+
+@pytest.fixture(scope="session")
+def authors_start(reference):
+    table = pd.read_csv(reference / "published_gain_and_start.csv")
+    return mt.RingState(table["start_spacing"], table["start_velocity"])
