@@ -1,0 +1,183 @@
+"""The closed loop's frequency response in O(n) a frequency, with delays taken exactly.
+
+In positions, each human is a filter of its leader: p_i = t_i p_(i-1) + r_i w_i. The ring so
+falls into one *chain* for each CAV, and with y the CAVs' positions, p = G y + F w. Feedback
+u = -K p through the actuator L leaves an m by m system, (s² + L K G) y = w_cav - L K F w.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mtcontrol.analysis.quadrature import Mesh, refine, roughness
+from mtcontrol.checks import Array
+from mtcontrol.errors import InputError
+from mtcontrol.model.delays import Delays, reaction_times
+from mtcontrol.model.linear import LinearRing
+
+Complex = NDArray[np.complex128]
+
+_WORKING_SET = 1_000_000
+
+
+@dataclass(frozen=True)
+class Chain:
+    """A CAV and the humans behind it, and the rows of the gain that read their positions."""
+
+    vehicles: NDArray[np.intp]
+    rows: NDArray[np.intp]
+    next_chain: int
+
+
+@dataclass(frozen=True)
+class ChainResponse:
+    """One chain at some frequencies. Arrays are (vehicle, frequency), the CAV first."""
+
+    follow: Complex
+    disturb: Complex
+    from_cav: Complex
+
+
+class FrequencyLoop:
+    """A ring with its delays, under any gain that is zero outside ``support``."""
+
+    def __init__(self, ring: LinearRing, support: NDArray[np.bool_], delays: Delays):
+        self.ring, self.delays = ring, delays
+        self.reaction = reaction_times(delays, ring.n)
+        if not settles_alone(ring):
+            raise InputError("analysis with delays needs α1 > 0 and α2 > 0 for every human driver")
+        reads = support[:, ::2] | support[:, 1::2] | np.roll(support[:, ::2], -1, axis=1)
+        chain_of = {cav: index for index, cav in enumerate(ring.cavs)}
+        self.chains = []
+        for cav, humans in zip(ring.cavs, ring.chains, strict=True):
+            vehicles = np.array([cav, *humans])
+            rows = np.flatnonzero(reads[:, vehicles].any(axis=1))
+            self.chains.append(Chain(vehicles, rows, chain_of[(vehicles[-1] + 1) % ring.n]))
+        self._own = np.arange(ring.n) == np.array(ring.cavs)[:, None]
+        self._restless = ring.humans[
+            self.reaction[ring.humans] > 0.99 * _critical_reaction(ring.coefficients[ring.humans])
+        ]
+        entries = sum(len(c.vehicles) * (len(c.rows) + 5) for c in self.chains)
+        self._batch = max(16, _WORKING_SET // (entries + 12 * len(ring.cavs) ** 2))
+
+    def batches(self, count: int) -> list[slice]:
+        """Split ``count`` frequencies so that the arrays of one batch stay small."""
+        return [slice(start, start + self._batch) for start in range(0, count, self._batch)]
+
+    def position_gain(self, K: Array) -> Array:
+        """Return K on positions, as (vehicle, row, term) coefficients of `terms`."""
+        parts = []
+        for part in (self._own, ~self._own):
+            on_spacing = K[:, ::2] * part
+            parts += [np.roll(on_spacing, -1, axis=1) - on_spacing, K[:, 1::2] * part]
+        return np.stack(parts, axis=-1).transpose(1, 0, 2)
+
+    def state_gradient(self, by_position_gain: Array) -> Array:
+        """Apply the transpose of `position_gain`."""
+        terms = by_position_gain.transpose(2, 1, 0)
+        by_spacing = np.roll(terms[::2], 1, axis=2) - terms[::2]
+        gradient = np.empty(self.ring.gain_shape)
+        gradient[:, ::2] = np.where(self._own, *by_spacing)
+        gradient[:, 1::2] = np.where(self._own, *terms[1::2])
+        return gradient
+
+    def terms(self, s: Complex) -> Complex:
+        """Return the factors of own spacing, own velocity, heard spacing and heard velocity."""
+        late = np.exp(-s * self.delays.communication)
+        return np.array([np.ones_like(s), s, late, s * late])
+
+    def actuator(self, s: Complex) -> Complex:
+        return 1 / (1 + s * self.delays.actuator_lag)
+
+    def respond(self, chain: Chain, s: Complex) -> ChainResponse:
+        numerator, denominator = self._driver_polynomials(chain.vehicles, s)
+        disturb = 1 / denominator
+        follow = numerator * disturb
+        follow[0], disturb[0] = 1, 0
+        return ChainResponse(follow, disturb, np.cumprod(follow, axis=0))
+
+    def characteristic(self, s: Complex, loop_gain: Complex) -> Complex:
+        """Return s² + L K G from the (frequency, m, m) array K G."""
+        identity = np.eye(len(self.chains))
+        return (s * s)[:, None, None] * identity + self.actuator(s)[:, None, None] * loop_gain
+
+    def winding_samples(self, s: Complex, characteristic: Complex) -> Array:
+        """Return the log-magnitude and phase of a function whose zeros are the loop's poles.
+
+        Dividing by s removes the ring's free drift. The polynomials of drivers who are unstable
+        by themselves are multiplied back in, so that no pole lies to the right. The magnitude is
+        scaled to tend to one.
+        """
+        sign, log_size = np.linalg.slogdet(characteristic)
+        drivers = np.log(self._driver_polynomials(self._restless, s)[1]).sum(axis=0)
+        logarithm = log_size + 1j * np.angle(sign) - np.log(s) + drivers
+        return np.array([logarithm.real - self._degree * np.log(np.abs(s + 1)), logarithm.imag])
+
+    def unresolved_winding(self, mesh: Mesh, samples: Array) -> NDArray[np.bool_]:
+        """Mark the panels across which the phase cannot be followed with certainty."""
+        turns = np.abs(self._turns(samples[1]))
+        # At ω = 0 the function is real, of either sign.
+        turns[0] = min(turns[0], np.pi - turns[0])
+        jumps = (turns[:-1] > 1) | (turns[1:] > 1)
+        return jumps.reshape(mesh.omega.shape).any(axis=1) | ~(roughness(samples[0]) < 0.02)
+
+    def encircles_nothing(self, samples: Array) -> bool:
+        """Apply the argument principle: each pole to the right costs the phase half a turn."""
+        turns = self._turns(samples[1])
+        return bool(abs(turns[0]) < 1.5 and abs(turns.sum() - self._degree * np.pi / 2) < 1)
+
+    def is_stable(self, K: Array) -> bool:
+        gain = self.position_gain(K)
+
+        def sample(omega: Array) -> Array:
+            return self.over_batches(omega, lambda s, _: self._winding(gain, s))
+
+        mesh = Mesh.coarse()
+        resolved = refine(mesh, sample(mesh.omega), sample, self.unresolved_winding)
+        return resolved is not None and self.encircles_nothing(resolved[1])
+
+    def over_batches(self, omega: Array, compute: Callable[[Complex, slice], Array]) -> Array:
+        """Gather ``compute(jω, batch)`` into a (quantity, panel, node) array."""
+        s = 1j * omega.ravel()
+        with np.errstate(all="ignore"):
+            parts = [compute(s[batch], batch) for batch in self.batches(len(s))]
+        return np.concatenate(parts, axis=1).reshape(-1, *omega.shape)
+
+    @property
+    def _degree(self) -> int:
+        return 2 * len(self.chains) - 1 + 2 * len(self._restless)
+
+    def _turns(self, phase: Array) -> Array:
+        steps = np.diff(phase.ravel(), prepend=0, append=self._degree * np.pi / 2)
+        return (steps + np.pi) % (2 * np.pi) - np.pi
+
+    def _winding(self, gain: Array, s: Complex) -> Array:
+        terms = self.terms(s)
+        loop_gain = np.zeros((len(s), len(self.chains), len(self.chains)), dtype=complex)
+        for index, chain in enumerate(self.chains):
+            readings = gain[np.ix_(chain.vehicles, chain.rows)] @ terms
+            from_cav = self.respond(chain, s).from_cav
+            loop_gain[:, chain.rows, index] = np.einsum("irf,if->fr", readings, from_cav)
+        return self.winding_samples(s, self.characteristic(s, loop_gain))
+
+    def _driver_polynomials(self, vehicles: Any, s: Complex) -> tuple[Complex, Complex]:
+        """Return b_i(s) and a_i(s), with the driver's reaction time in both."""
+        alpha1, alpha2, alpha3 = self.ring.coefficients[vehicles].T[:, :, None]
+        reaction = self.reaction[vehicles, None]
+        late = np.exp(-reaction * s) if reaction.any() else 1.0
+        return late * (alpha3 * s + alpha1), s * s + late * (alpha2 * s + alpha1)
+
+
+def settles_alone(ring: LinearRing) -> bool:
+    """Tell whether every human, without delay, settles behind a steady leader."""
+    return bool((ring.coefficients[ring.humans, :2] > 0).all())
+
+
+def _critical_reaction(coefficients: Array) -> Array:
+    """Return the reaction time past which a driver is unstable behind a steady leader."""
+    alpha1, alpha2 = coefficients[:, 0], coefficients[:, 1]
+    crossover = np.sqrt((alpha2**2 + np.sqrt(alpha2**4 + 4 * alpha1**2)) / 2)
+    return np.arctan2(alpha2 * crossover, alpha1) / crossover

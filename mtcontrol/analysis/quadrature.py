@@ -1,0 +1,78 @@
+"""An adaptive Gauss mesh on the frequencies from zero to infinity."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import legendre
+from numpy.typing import NDArray
+
+from mtcontrol.checks import Array
+from mtcontrol.errors import PrecisionError
+
+ORDER = 16
+MAX_PANELS = 20_000
+_NARROWEST = 1e-11
+_NODES, _WEIGHTS = legendre.leggauss(ORDER)
+_LAST_COEFFICIENTS = np.linalg.inv(legendre.legvander(_NODES, ORDER - 1))[-2:]
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """Panels in x = ω / (1 + ω), each with its Gauss nodes. Arrays are (panel, node)."""
+
+    edges: Array
+
+    @classmethod
+    def coarse(cls) -> "Mesh":
+        omega = np.array([0, 1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 1, 2, 4, 16])
+        return cls(np.append(omega / (1 + omega), 1.0))
+
+    @cached_property
+    def widths(self) -> Array:
+        return np.diff(self.edges)
+
+    @cached_property
+    def omega(self) -> Array:
+        x = self.edges[:-1, None] + self.widths[:, None] * (_NODES + 1) / 2
+        return x / (1 - x)
+
+    @cached_property
+    def weights(self) -> Array:
+        """The quadrature weights for an integral over ω."""
+        return self.widths[:, None] * _WEIGHTS / 2 * (1 + self.omega) ** 2
+
+    def integration_error(self, values: Array) -> Array:
+        """Estimate each panel's error, generously: Gauss's own is about the square of it."""
+        return roughness(values * (1 + self.omega) ** 2) * self.widths
+
+
+def roughness(values: Array) -> Array:
+    """Return the size of each panel's last Legendre coefficients."""
+    return np.abs(values @ _LAST_COEFFICIENTS.T).sum(axis=1)
+
+
+def refine(
+    mesh: Mesh,
+    samples: Array,
+    sample: Callable[[Array], Array],
+    unresolved: Callable[[Mesh, Array], NDArray[np.bool_]],
+) -> tuple[Mesh, Array] | None:
+    """Halve panels until none is unresolved. Samples are (quantity, panel, node).
+
+    Return None if a feature is too sharp to resolve, which means a pole on the axis.
+    """
+    while (split := unresolved(mesh, samples)).any():
+        if mesh.widths[split].min() < _NARROWEST:
+            return None
+        if len(split) > MAX_PANELS:
+            raise PrecisionError(
+                "the frequency response is too irregular to integrate in double precision. "
+                "Use shorter delays, or more CAVs so that waves are amplified less"
+            )
+        mesh = Mesh(np.union1d(mesh.edges, (mesh.edges[:-1] + mesh.widths / 2)[split]))
+        fresh = np.repeat(split, 1 + split)
+        samples = np.repeat(samples, 1 + split, axis=1)
+        samples[:, fresh] = sample(mesh.omega[fresh])
+    return mesh, samples

@@ -1,0 +1,146 @@
+"""Stability of the closed loop, with and without delays."""
+
+import math
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mtcontrol import checks
+from mtcontrol.analysis.amplification import check_amplification
+from mtcontrol.analysis.frequency import FrequencyLoop
+from mtcontrol.checks import Array
+from mtcontrol.errors import InputError, ResultWarning
+from mtcontrol.model.delays import Delays, check_delays
+from mtcontrol.model.linear import LinearRing, check_gain, linear_ring
+
+_SCAN_STEP = 0.02
+
+
+def steady_states(ring: LinearRing) -> Array:
+    """Return a basis, one column for each CAV, of the linear ring's equilibria under u = 0.
+
+    Every human must have α1 other than zero.
+    """
+    alpha1, alpha2, alpha3 = ring.coefficients[ring.humans].T
+    m = len(ring.cavs)
+    basis = np.zeros((2 * ring.n, m))
+    basis[1::2, 0] = 1
+    basis[2 * ring.humans, 0] = (alpha2 - alpha3) / alpha1
+    basis[2 * np.array(ring.cavs[1:], dtype=int), np.arange(1, m)] = 1
+    return ring.reduction.expand(basis[ring.reduction.kept].T).T
+
+
+def leaves_drift(ring: LinearRing, K: Array) -> bool:
+    """Tell whether K is blind, to rounding, to some equilibrium: a further pole at zero."""
+    if not ring.coefficients[ring.humans, 0].all():
+        return False
+    basis = steady_states(ring)
+    size = np.abs(K) @ np.abs(basis)
+    columns = size.max(axis=0)
+    if not (columns.all() and size.any(axis=1).all()):
+        return True
+    scaled = (K @ basis) / columns / (size / columns).max(axis=1, keepdims=True)
+    return bool(np.linalg.svd(scaled, compute_uv=False)[-1] < 1e-14)
+
+
+def decays(abscissa: float, A: Array) -> bool:
+    """Tell whether the rightmost eigenvalue of A is left of the axis by more than rounding."""
+    return bool(abscissa < -1e-14 * np.abs(A).max())
+
+
+def is_stable(plant: Any, K: ArrayLike, *, delays: Delays | None = None) -> bool:
+    """Tell whether u = -Kx brings the ring back to its equilibrium.
+
+    The pole at zero that belongs to the total spacing is left out. Without delays the test is on
+    the eigenvalues. With delays it is the argument principle on the exact characteristic function.
+
+    Parameters
+    ----------
+    plant : RingPlant
+    K : array_like, shape (m, 2n)
+    delays : Delays, optional
+
+    Returns
+    -------
+    bool
+
+    Examples
+    --------
+    >>> plant = mt.paper_ring(seed=0).linearize(15)
+    >>> K = mt.lqr(plant).K
+    >>> mt.is_stable(plant, K), mt.is_stable(plant, K, delays=mt.Delays(reaction=1.0))
+    (True, False)
+    """
+    ring = linear_ring(plant)
+    gain = check_gain(K, ring.gain_shape)
+    delays = check_delays(delays)
+    if leaves_drift(ring, gain):
+        return False
+    check_amplification(ring)
+    if delays:
+        return FrequencyLoop(ring, gain != 0, delays).is_stable(gain)
+    A = ring.closed_loop(gain)
+    return decays(np.linalg.eigvals(A).real.max(), A)
+
+
+def delay_margin(
+    plant: Any,
+    K: ArrayLike,
+    kind: str = "communication",
+    *,
+    delays: Delays | None = None,
+    limit: float = 20.0,
+) -> float:
+    """Return how much delay of one kind can be added before the loop turns unstable.
+
+    The delay is raised in steps of 0.02 s or 2%, whichever is longer, and the first unstable step
+    is bisected to 1e-7 s. An unstable interval narrower than a step could be missed.
+
+    Parameters
+    ----------
+    plant : RingPlant
+    K : array_like, shape (m, 2n)
+    kind : {"communication", "reaction", "actuator_lag"}
+        The field of `Delays` to raise. Reaction time is raised for all drivers alike.
+    delays : Delays, optional
+        The delays already present.
+    limit : float
+        Where the search ends, s. If the loop is stable all the way, the result is ``inf`` and
+        comes with a `ResultWarning`.
+
+    Returns
+    -------
+    float
+        The margin, s.
+
+    Examples
+    --------
+    >>> plant = mt.paper_ring(seed=0).linearize(15)
+    >>> round(mt.delay_margin(plant, mt.lqr(plant).K, "reaction"), 2)
+    0.5
+    """
+    kind = checks.choice("kind", kind, ("communication", "reaction", "actuator_lag"))
+    limit = checks.number("limit", limit, above=0)
+    ring, present = linear_ring(plant), check_delays(delays)
+    gain = check_gain(K, ring.gain_shape)
+    if not is_stable(ring, gain, delays=present):
+        raise InputError("K does not stabilize the plant as it is, so it has no delay margin")
+
+    def stable_with(extra: float) -> bool:
+        longer = replace(present, **{kind: np.add(getattr(present, kind), extra)})
+        return FrequencyLoop(ring, gain != 0, longer).is_stable(gain)
+
+    low, high = 0.0, min(_SCAN_STEP, limit)
+    while stable_with(high):
+        if high == limit:
+            message = f"stable for every added {kind} tried, up to limit = {limit:g} s"
+            warnings.warn(f"{message}; longer ones were not tested", ResultWarning, stacklevel=2)
+            return math.inf
+        low, high = high, min(high + _SCAN_STEP * max(high, 1.0), limit)
+    while high - low > 1e-7:
+        middle = (low + high) / 2
+        low, high = (middle, high) if stable_with(middle) else (low, middle)
+    return low
