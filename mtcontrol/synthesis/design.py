@@ -1,0 +1,124 @@
+"""The result of a design."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mtcontrol import checks
+from mtcontrol.checks import Array
+from mtcontrol.display import Summary
+from mtcontrol.model.delays import Delays
+from mtcontrol.model.linear import LinearRing
+from mtcontrol.synthesis.patterns import Pattern
+from mtcontrol.synthesis.weights import Weights
+
+if TYPE_CHECKING:
+    import control
+
+    from mtcontrol.model.plant import RingPlant
+
+METHODS = {
+    "lqr": "LQR",
+    "sdp": "Structured H2 (the paper's SDP)",
+    "descent": "Structured H2 (descent)",
+    "robust": "Structured H2 (descent on sampled plants)",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design(Summary):
+    """A verified gain: stabilizing, zero off its pattern, and with its cost recomputed.
+
+    Attributes
+    ----------
+    K : ndarray, shape (m, 2n)
+        The gain in u = -Kx.
+    cost : float
+        Its squared H2 norm from w to z.
+    lower_bound : float
+        The LQR cost, which no controller beats. NaN if the drivers have a reaction time, since
+        that changes the plant.
+    pattern : ndarray of bool
+    weights : Weights
+    delays : Delays
+    method : {"lqr", "sdp", "descent", "robust"}
+    converged : bool
+        Whether the method met its stopping test. Descent then stands at a local minimum.
+    iterations : int
+        Steps of descent, or of the SDP's solver.
+    sdp_objective : float or None
+        The relaxation's optimal value, an upper bound on ``cost``.
+    sampled_costs : ndarray or None
+        For `robust_h2`, the cost on each plant given. The other fields describe the first.
+    """
+
+    _ring: LinearRing
+    K: Array
+    cost: float
+    lower_bound: float
+    pattern: Pattern
+    weights: Weights
+    method: str
+    delays: Delays = field(default_factory=Delays)
+    converged: bool = True
+    iterations: int = 0
+    sdp_objective: float | None = None
+    sampled_costs: Array | None = None
+
+    def __post_init__(self) -> None:
+        for values in (self.K, self.pattern, self.sampled_costs):
+            if values is not None:
+                checks.read_only(values)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The cached python-control systems hold lambdas, which cannot be pickled.
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @cached_property
+    def plant(self) -> "RingPlant":
+        """The plant for which the gain was designed."""
+        from mtcontrol.model.plant import RingPlant
+
+        return RingPlant(self._ring)
+
+    @cached_property
+    def closed_loop(self) -> "control.StateSpace":
+        """The stable system from w to z, whose squared H2 norm is ``cost``.
+
+        Pure delays appear in it as sixth-order Padé approximants; ``cost`` takes them exactly.
+        """
+        from mtcontrol.synthesis.closed_loop import closed_loop
+
+        return closed_loop(self._ring, self.K, self.weights, self.delays)
+
+    def plot(self, ax: Any = None) -> "control.ControlPlot":
+        """Draw the gain by vehicle; see `gain_plot`."""
+        from mtcontrol.plotting.design import gain_plot
+
+        return gain_plot(self, ax=ax)
+
+    def _summary(self) -> tuple[str, dict[str, str]]:
+        rows = {
+            "vehicles": f"{self._ring.n}, with CAVs at {list(self._ring.cavs)}",
+            "free gains": f"{self.pattern.sum()} of {self.pattern.size}",
+            "cost": f"{self.cost:.7g}",
+        }
+        if self.lower_bound > 0:
+            excess = max(self.cost / self.lower_bound - 1, 0)
+            rows["LQR bound"] = f"{self.lower_bound:.7g} (the cost is {excess:.2%} above it)"
+        elif math.isnan(self.lower_bound):
+            rows["LQR bound"] = "none with reaction times"
+        if self.sdp_objective is not None:
+            rows["SDP objective"] = f"{self.sdp_objective:.6g}"
+        if self.sampled_costs is not None:
+            mean, count = np.mean(self.sampled_costs), len(self.sampled_costs)
+            rows["mean cost"] = f"{mean:.7g} on {count} plants (sampled, not guaranteed)"
+        if self.delays:
+            rows["delays"] = repr(self.delays)
+        if self.method != "lqr":
+            verdict = "yes" if self.converged else "NO"
+            rows["converged"] = f"{verdict}, after {self.iterations} iterations"
+        return f"{METHODS[self.method]} design", rows

@@ -1,0 +1,100 @@
+"""Lyapunov and Riccati solvers that spend their time in matrix products."""
+
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg.lapack import dtrsyl
+from threadpoolctl import ThreadpoolController
+
+from mtcontrol.checks import Array
+
+_LEAF = 64
+_THREADED_STATES = 800
+
+
+@cache
+def _thread_pools() -> Any:
+    return ThreadpoolController()
+
+
+def blas_threads(states: int) -> AbstractContextManager[Any]:
+    """Keep BLAS to one thread on matrices so small that NumPy's and SciPy's pools only fight."""
+    if states >= _THREADED_STATES:
+        return nullcontext()
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+class LyapunovSolver:
+    """Both Lyapunov equations of one matrix A, from one Schur form."""
+
+    def __init__(self, A: Array):
+        self._T, self._U = linalg.schur(A, check_finite=False)
+        # LAPACK puts the real part of a complex pair on the diagonal of its 2 by 2 block.
+        self.abscissa = float(self._T.diagonal().max())
+
+    def controllability(self, W: Array) -> Array:
+        """Solve A X + X A' + W = 0."""
+        return _solve(self._T, self._U, W)
+
+    def observability(self, Q: Array) -> Array:
+        """Solve A' P + P A + Q = 0."""
+        # Reversing the order of the states makes T' upper triangular again.
+        return _solve(self._T.T[::-1, ::-1].copy(), self._U[:, ::-1].copy(), Q)
+
+
+def _solve(T: Array, U: Array, W: Array) -> Array:
+    X = U @ _sylvester(T, T, -U.T @ W @ U) @ U.T
+    return (X + X.T) / 2
+
+
+def _sylvester(S: Array, T: Array, C: Array) -> Array:
+    """Solve S X + X T' = C for Schur forms, by halves: LAPACK's own routine is unblocked."""
+    if max(C.shape) <= _LEAF:
+        X, scale, _ = dtrsyl(S, T, C, tranb="T")
+        return X / scale
+    if len(S) < len(T):
+        return _sylvester(T, S, C.T).T
+    half = len(S) // 2
+    half += int(S[half, half - 1] != 0)
+    lower = _sylvester(S[half:, half:], T, C[half:])
+    return np.vstack([_sylvester(S[:half, :half], T, C[:half] - S[:half, half:] @ lower), lower])
+
+
+def solve_riccati(A: Array, G: Array, Q: Array) -> Array | None:
+    """Solve A'P + PA - PGP + Q = 0 by structure-preserving doubling; None if that fails.
+
+    A Cayley transform makes the equation discrete, and each pass then doubles its horizon. The
+    caller must verify the result.
+    """
+    identity = np.eye(len(A))
+    # A shift near the loop's typical rate needs the fewest passes; 0.7 misses round eigenvalues.
+    shift = 0.7 * max(float(np.abs(A.diagonal()).mean()), 0.1)
+    try:
+        with np.errstate(over="raise", invalid="raise"):
+            resolvent = _flushed(np.linalg.inv(A - shift * identity))
+            pushed = resolvent @ G
+            inner = _flushed(np.linalg.inv(A.T - shift * identity + Q @ pushed))
+            E = identity + 2 * shift * inner.T
+            G, P = _flushed(2 * shift * pushed @ inner), 2 * shift * inner @ Q @ resolvent
+            for _ in range(60):
+                damping = _flushed(np.linalg.inv(identity + G @ P))
+                damped = _flushed(damping @ E)
+                increment = E.T @ (P @ damped)
+                P = _flushed(P + (increment + increment.T) / 2)
+                # Convergence is quadratic, so the next increment would be below rounding.
+                if np.abs(increment).max() <= 1e-10 * np.abs(P).max():
+                    return P
+                G = _flushed(G + E @ _flushed(damping @ G) @ E.T)
+                E = _flushed(E @ damped)
+    except (np.linalg.LinAlgError, FloatingPointError):
+        return None
+    return None
+
+
+def _flushed(M: Array) -> Array:
+    """Zero the negligible entries, whose products would be slow subnormal numbers."""
+    M[np.abs(M) < 1e-100] = 0
+    return M

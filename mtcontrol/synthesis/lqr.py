@@ -1,0 +1,93 @@
+"""The full-information optimum, which bounds every other design from below."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from mtcontrol.analysis.amplification import check_amplification
+from mtcontrol.checks import Array
+from mtcontrol.errors import DesignError, PrecisionError
+from mtcontrol.model.conservation import centre_gain
+from mtcontrol.model.linear import LinearRing, linear_ring
+from mtcontrol.synthesis.cost import trusted_cost
+from mtcontrol.synthesis.dense_cost import DenseCost, Evaluation
+from mtcontrol.synthesis.design import Design
+from mtcontrol.synthesis.equations import blas_threads, solve_riccati
+from mtcontrol.synthesis.weights import Weights, check_weights
+
+_NEWTON_STEPS = 30
+
+
+def lqr(plant: Any, weights: Weights | None = None) -> Design:
+    """Design the best gain for CAVs that hear every vehicle.
+
+    On a ring this gain is unique only up to a constant added to all spacing gains of a row. The
+    one returned is the shortest: each row's spacing gains sum to zero.
+
+    Parameters
+    ----------
+    plant : RingPlant
+    weights : Weights, optional
+        By default the paper's.
+
+    Returns
+    -------
+    Design
+
+    Raises
+    ------
+    DesignError
+        If no stabilizing optimum exists, or double precision cannot give its cost to 1e-6.
+
+    Examples
+    --------
+    >>> plant = mt.Ring([mt.OVM()] * 8, length=160, cavs=[0, 4]).linearize(15)
+    >>> round(mt.lqr(plant, mt.Weights(0.01, 0.05, 0.1)).cost, 5)
+    0.43476
+    """
+    ring, weights = linear_ring(plant), check_weights(weights)
+    with designing(ring):
+        K, evaluation = optimal_gain(ring, weights)
+    everyone = np.ones(ring.gain_shape, dtype=bool)
+    return Design(ring, K, evaluation.cost, evaluation.cost, everyone, weights, "lqr")
+
+
+@contextmanager
+def designing(ring: LinearRing) -> Iterator[None]:
+    """Set up BLAS for a design, and report a loss of precision as a failed design."""
+    try:
+        with blas_threads(2 * ring.n):
+            yield
+    except PrecisionError as error:
+        raise DesignError(str(error)) from error
+
+
+def optimal_gain(ring: LinearRing, weights: Weights) -> tuple[Array, Evaluation]:
+    """Return the LQR gain, verified by the Lyapunov equations of its own closed loop."""
+    check_amplification(ring)
+    cost = DenseCost(ring, weights)
+    P = solve_riccati(cost.A, cost.G, cost.Q)
+    everyone = np.ones(ring.gain_shape, dtype=bool)
+    better = None if P is None else ring.reduction.pad(cost.B.T @ P / cost.r[:, None])
+    for _ in range(_NEWTON_STEPS):
+        if better is None:
+            break
+        K = centre_gain(better, everyone)
+        evaluation = cost(K, verify=True)
+        if evaluation is None:
+            break
+        trusted_cost(evaluation)
+        # One Newton step on the Riccati equation, and the decrease that it promises.
+        better = evaluation.newton_gain
+        if (
+            better is not None
+            and np.vdot(evaluation.gradient, K - better) <= 1e-9 * evaluation.cost
+        ):
+            return K, evaluation
+    raise DesignError(
+        "no stabilizing LQR gain was found. Either the weights leave a drift of the ring unseen "
+        "(make the spacing and velocity weights positive), the plant is not stabilizable (see "
+        "mt.controllability), or the drivers amplify waves past double precision (add CAVs)"
+    )

@@ -1,0 +1,109 @@
+"""The paper's sparsity-invariance relaxation, in a form that has strictly feasible points.
+
+As printed, ρ0' (LMI) ρ0 is zero whatever the variables, so the LMI has no interior. It holds
+exactly when (AX - BZ) ρ0 = 0 and the LMI holds without one spacing's row and column. X is block
+diagonal, so each block is a variable of its own, with its own Schur complement.
+"""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mtcontrol.checks import Array
+from mtcontrol.errors import DesignError, InputError
+from mtcontrol.model.conservation import conserved_direction
+from mtcontrol.model.linear import LinearRing
+from mtcontrol.synthesis.patterns import Pattern, lyapunov_blocks
+from mtcontrol.synthesis.weights import Weights
+
+# An interior-point solver's memory grows as n⁴.
+MAX_VEHICLES = 60
+
+USE_DEFAULT = 'Use the default method ("descent"), which works on the true cost'
+
+
+@dataclass(frozen=True)
+class Relaxation:
+    K: Array
+    objective: float
+    accurate: bool
+    iterations: int
+
+
+def check_size(ring: LinearRing) -> None:
+    if ring.n > MAX_VEHICLES:
+        raise TooLargeError(
+            f"the SDP is limited to {MAX_VEHICLES} vehicles, because its memory grows as n⁴; "
+            f"this ring has {ring.n}. {USE_DEFAULT}"
+        )
+
+
+class TooLargeError(InputError, DesignError):
+    """Both a bad argument and a design that cannot be had."""
+
+
+def solve_relaxation(
+    ring: LinearRing, pattern: Pattern, weights: Weights, solver: str
+) -> Relaxation:
+    import cvxpy as cp
+
+    if not isinstance(solver, str) or solver.upper() not in cp.installed_solvers():
+        raise InputError(
+            f"solver {solver!r} is not one of those installed: {cp.installed_solvers()}"
+        )
+    q, r = weights.diagonals(ring.n, ring.cavs)
+    A, B, H, reduction = ring.A, ring.B, ring.H, ring.reduction
+    identity, rho = np.eye(2 * ring.n), conserved_direction(ring.n)
+
+    flow: Any = 0
+    objective: Any = 0
+    blocks = []
+    closes_itself = False
+    for states in lyapunov_blocks(pattern):
+        rows = np.flatnonzero(pattern[:, states[0]])
+        basis = identity[:, states]
+        if rho[states].sum() == ring.n:
+            # With all spacings in one block the optimal X is singular along ρ0: leave that out.
+            closes_itself = True
+            states = states[states != reduction.dropped]
+            basis = reduction.restrict(identity)[:, np.isin(reduction.kept, states)]
+        k = len(rows)
+        joint = cp.Variable((k + len(states),) * 2, PSD=True)
+        X = joint[k:, k:]
+        objective += cp.sum(cp.multiply(basis.T @ (q[:, None] * basis), X))
+        flow += (A @ basis) @ X @ basis.T
+        if k:
+            objective += cp.sum(cp.multiply(np.diag(r[rows]), joint[:k, :k]))
+            flow -= B[:, rows] @ joint[:k, k:] @ basis.T
+        blocks.append((rows, states, joint))
+
+    keep = identity[reduction.kept]
+    constraints = [keep @ (flow + flow.T + H @ H.T) @ keep.T << 0]
+    if not closes_itself:
+        constraints.append(keep @ flow @ rho == 0)
+    problem = cp.Problem(cp.Minimize(objective), constraints)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            problem.solve(solver=solver.upper())
+        status = problem.status
+    except cp.SolverError as error:
+        status = f"a failure: {error}"
+    if status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        raise no_solution(f"{solver} reports {status}")
+
+    K = np.zeros(ring.gain_shape)
+    for rows, states, joint in blocks:
+        k = len(rows)
+        K[np.ix_(rows, states)] = np.linalg.lstsq(joint.value[k:, k:], joint.value[k:, :k])[0].T
+    iterations = int(problem.solver_stats.num_iters or 0)
+    return Relaxation(K, float(problem.value), status == cp.OPTIMAL, iterations)
+
+
+def no_solution(evidence: str) -> DesignError:
+    return DesignError(
+        f"the SDP relaxation has no solution for this pattern ({evidence}). That is a weakness of "
+        f"the relaxation: a good gain may well exist. {USE_DEFAULT}"
+    )

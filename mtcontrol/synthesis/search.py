@@ -1,0 +1,121 @@
+"""The default design method: choose starts, descend from them, keep the best."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from mtcontrol import checks
+from mtcontrol.analysis.frequency import settles_alone
+from mtcontrol.checks import Array
+from mtcontrol.errors import DesignError, InputError, ResultWarning
+from mtcontrol.model.delays import Delays
+from mtcontrol.model.linear import LinearRing, check_gain
+from mtcontrol.synthesis.dense_cost import DenseCost, Evaluation
+from mtcontrol.synthesis.descent import Descent, Objective, Outcome, curvature_inverse
+from mtcontrol.synthesis.patterns import Pattern
+from mtcontrol.synthesis.spectral_cost import SpectralCost
+from mtcontrol.synthesis.weights import Weights
+
+# From this many vehicles on, quadrature is quicker than a Schur form, and one start must do.
+LARGE_RING = 70
+
+
+def _objective(ring: LinearRing, pattern: Pattern, weights: Weights, delays: Delays) -> Objective:
+    few_cavs = 5 * len(ring.cavs) <= ring.n
+    if delays or (ring.n >= LARGE_RING and few_cavs and settles_alone(ring)):
+        return SpectralCost(ring, weights, pattern, delays)
+    return DenseCost(ring, weights)
+
+
+def _mean(objectives: Sequence[Objective]) -> Objective:
+    def mean(K: Array, shift: float = 0.0) -> Evaluation | None:
+        cost, gradient, error, covariance = 0.0, np.zeros_like(K), 0.0, None
+        for objective in objectives:
+            part = objective(K, shift)
+            if part is None:
+                return None
+            cost, gradient, error = cost + part.cost, gradient + part.gradient, error + part.error
+            if part.covariance is not None:
+                share = part.covariance / len(objectives)
+                covariance = share if covariance is None else covariance + share
+        count = len(objectives)
+        return Evaluation(cost / count, gradient / count, covariance, error / count)
+
+    return objectives[0] if len(objectives) == 1 else mean
+
+
+def _starts(ring: LinearRing, descent: Descent, lqr_gain: Array) -> list[Array]:
+    """Return the LQR gain's best imitation in the pattern, its truncation, and a weak gain."""
+    pattern, r = descent.pattern, descent.r
+    imitation = curvature_inverse(descent.covariance, r, pattern)(
+        2 * r[:, None] * lqr_gain @ descent.covariance
+    )
+    weak = np.zeros(ring.gain_shape)
+    rows, spacings = np.arange(len(ring.cavs)), 2 * np.array(ring.cavs)
+    weak[rows, spacings], weak[rows, spacings + 1] = -0.001, 1.0
+    return [imitation, lqr_gain * pattern, weak * pattern]
+
+
+def check_start(start: object, pattern: Pattern) -> Array:
+    gain = check_gain(start, (pattern.shape[0], pattern.shape[1]), "start")
+    if (outside := (gain != 0) & ~pattern).any():
+        raise InputError(f"{checks.first_entry('start', gain, outside)}, outside the pattern")
+    return gain
+
+
+def search(
+    rings: Sequence[LinearRing],
+    pattern: Pattern,
+    weights: Weights,
+    delays: Delays,
+    optimum: tuple[Array, Evaluation],
+    start: Array | None,
+    max_iterations: int,
+) -> Outcome:
+    """Minimize the mean cost on ``rings``; ``optimum`` is the LQR solution of the first."""
+    ring, (lqr_gain, at_lqr) = rings[0], optimum
+    assert at_lqr.covariance is not None
+    objective = _mean([_objective(each, pattern, weights, delays) for each in rings])
+    descent = Descent(
+        objective, pattern, weights.diagonals(ring.n, ring.cavs)[1], at_lqr.covariance
+    )
+    candidates = _starts(ring, descent, lqr_gain) if start is None else [start]
+    thorough = ring.n < LARGE_RING and len(rings) == 1
+    tolerance = 1e-11 if thorough and not delays else 1e-8
+
+    stable = []
+    for K in candidates:
+        if (evaluation := descent.evaluate(K)) is not None:
+            stable.append((K, evaluation))
+            if not thorough:
+                break
+    if not stable and start is not None:
+        raise InputError("start does not stabilize the plant. Leave it out to have one found")
+    if not stable:
+        stable = _stabilized(descent, candidates)
+    outcomes = [descent.run(K, evaluation, tolerance, max_iterations) for K, evaluation in stable]
+    lowest = min(outcome.evaluation.cost for outcome in outcomes)
+    tied = [outcome for outcome in outcomes if outcome.evaluation.cost <= lowest * (1 + 1e-9)]
+    best = max(tied, key=lambda outcome: outcome.converged)
+    if not best.converged:
+        warnings.warn(
+            f"descent stopped after {best.iterations} iterations without converging. The gain "
+            "stabilizes and its cost is right, but a better one may exist: raise max_iterations, "
+            "or pass this gain as start",
+            ResultWarning,
+            stacklevel=4,
+        )
+    return best
+
+
+def _stabilized(descent: Descent, candidates: list[Array]) -> list[tuple[Array, Evaluation]]:
+    for candidate in candidates:
+        K = descent.stabilize(candidate)
+        if K is not None and (evaluation := descent.evaluate(K)) is not None:
+            return [(K, evaluation)]
+    raise DesignError(
+        "no gain in this pattern was found that stabilizes the ring (a search, not a proof that "
+        "none exists). Let each CAV hear its own spacing and velocity, shorten any delays, or pass "
+        "a stabilizing gain as start"
+    )

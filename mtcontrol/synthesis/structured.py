@@ -1,0 +1,228 @@
+"""Design under a communication pattern, for one plant or for several at once."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mtcontrol import checks
+from mtcontrol.errors import DesignError, InputError, PrecisionError, ResultWarning
+from mtcontrol.model.conservation import centre_gain
+from mtcontrol.model.delays import Delays, check_delays
+from mtcontrol.model.linear import LinearRing, linear_ring
+from mtcontrol.synthesis import sdp
+from mtcontrol.synthesis.cost import h2_cost
+from mtcontrol.synthesis.design import Design
+from mtcontrol.synthesis.lqr import designing, optimal_gain
+from mtcontrol.synthesis.patterns import Pattern, check_pattern, require_stabilizing
+from mtcontrol.synthesis.search import check_start, search
+from mtcontrol.synthesis.weights import Weights, check_weights
+
+
+def structured_h2(
+    plant: Any,
+    pattern: ArrayLike,
+    weights: Weights | None = None,
+    *,
+    method: str = "descent",
+    start: ArrayLike | None = None,
+    delays: Delays | None = None,
+    solver: str = "CLARABEL",
+    max_iterations: int = 1000,
+) -> Design:
+    """Design a gain of low H2 cost that is zero outside ``pattern``.
+
+    The problem is not convex. ``design.lower_bound`` says how far from the best any result can be.
+
+    Parameters
+    ----------
+    plant : RingPlant
+    pattern : array_like of bool, shape (m, 2n)
+        True where the gain may be non-zero; see `window`.
+    weights : Weights, optional
+        By default the paper's.
+    method : {"descent", "sdp"}
+        Descent on the true cost, or the paper's convex relaxation (up to 60 vehicles).
+    start : array_like, shape (m, 2n), optional
+        A stabilizing gain within the pattern from which to descend. The result is no worse.
+    delays : Delays, optional
+        Delays to design for. Descent only.
+    solver : str
+        The cvxpy solver for the SDP.
+    max_iterations : int
+        Limit on the steps of descent from each start.
+
+    Returns
+    -------
+    Design
+
+    Raises
+    ------
+    DesignError
+        If the pattern cannot stabilize, or the method finds no gain that passes the checks.
+
+    Examples
+    --------
+    >>> plant = mt.paper_ring(seed=0).linearize(15)
+    >>> design = mt.structured_h2(plant, mt.window(plant, ahead=5, behind=5))
+    >>> round(design.cost, 3), round(design.lower_bound, 3)
+    (4.361, 4.334)
+    """
+    method = checks.choice("method", method, ("descent", "sdp"))
+    ring, weights, delays = linear_ring(plant), check_weights(weights), check_delays(delays)
+    allowed = check_pattern(pattern, ring.gain_shape)
+    if method == "descent":
+        return _by_descent([ring], allowed, weights, delays, start, max_iterations)
+    if delays or start is not None:
+        raise InputError(f"the SDP takes neither delays nor a start. {sdp.USE_DEFAULT}")
+    return _by_relaxation(ring, allowed, weights, solver)
+
+
+def robust_h2(
+    plants: Sequence[Any],
+    pattern: ArrayLike,
+    weights: Weights | None = None,
+    *,
+    start: ArrayLike | None = None,
+    delays: Delays | None = None,
+    max_iterations: int = 1000,
+) -> Design:
+    """Design one structured gain that stabilizes all ``plants`` at the least mean H2 cost.
+
+    The result is sampled, not guaranteed: it says nothing certain about a plant that is not in the
+    list. Judge it on fresh draws with `compare_gains`.
+
+    Parameters
+    ----------
+    plants : list of RingPlant
+        With the same vehicles and CAVs, for instance from `draw_plants`.
+    pattern, weights, start, delays, max_iterations
+        As for `structured_h2`.
+
+    Returns
+    -------
+    Design
+        ``sampled_costs`` holds the cost on each plant; the other fields describe the first.
+
+    Examples
+    --------
+    >>> ring = mt.paper_ring(seed=0)
+    >>> plants = [ring.linearize(velocity) for velocity in (10, 15)]
+    >>> mt.robust_h2(plants, mt.window(ring)).sampled_costs.shape
+    (2,)
+    """
+    rings = alike_rings(plants)
+    weights, delays = check_weights(weights), check_delays(delays)
+    allowed = check_pattern(pattern, rings[0].gain_shape)
+    design = _by_descent(rings, allowed, weights, delays, start, max_iterations)
+    with designing(rings[0]):
+        costs = np.array([_checked_cost(ring, design.K, weights, delays) for ring in rings])
+    return replace(design, method="robust", sampled_costs=costs)
+
+
+def alike_rings(plants: Sequence[Any]) -> list[LinearRing]:
+    """Read one or more plants that share their size and CAVs."""
+    listed = checks.items("plants", plants)
+    rings = [linear_ring(plant, f"plants[{k}]") for k, plant in enumerate(listed)]
+    if not rings:
+        raise InputError("plants is empty")
+    for k, ring in enumerate(rings):
+        if (ring.n, ring.cavs) != (rings[0].n, rings[0].cavs):
+            raise InputError(f"plants[{k}] differs from plants[0] in its size or its CAVs")
+    return rings
+
+
+def _by_descent(
+    rings: list[LinearRing],
+    pattern: Pattern,
+    weights: Weights,
+    delays: Delays,
+    start: ArrayLike | None,
+    max_iterations: int,
+) -> Design:
+    ring = rings[0]
+    max_iterations = checks.integer("max_iterations", max_iterations)
+    first = None if start is None else check_start(start, pattern)
+    require_stabilizing(ring, pattern)
+    with designing(ring):
+        optimum = optimal_gain(ring, weights)
+        outcome = search(rings, pattern, weights, delays, optimum, first, max_iterations)
+        # With a communication delay, old and current spacings no longer sum to a constant.
+        K = outcome.K if delays.communication else centre_gain(outcome.K, pattern)
+        K = np.where(pattern, K, 0.0)
+        cost = _checked_cost(ring, K, weights, delays)
+    bound = math.nan if np.any(delays.reaction) else _checked_bound(optimum[1].cost, cost)
+    return Design(
+        ring,
+        K,
+        cost,
+        bound,
+        pattern,
+        weights,
+        "descent",
+        delays,
+        outcome.converged,
+        outcome.iterations,
+    )
+
+
+def _by_relaxation(ring: LinearRing, pattern: Pattern, weights: Weights, solver: str) -> Design:
+    sdp.check_size(ring)
+    require_stabilizing(ring, pattern)
+    with designing(ring):
+        bound = optimal_gain(ring, weights)[1].cost
+    relaxation = sdp.solve_relaxation(ring, pattern, weights, solver)
+    K = centre_gain(relaxation.K, pattern)
+    try:
+        cost = h2_cost(ring, K, weights)
+    except PrecisionError:
+        cost = math.inf
+    if math.isinf(cost):
+        raise sdp.no_solution(f"the gain from {solver} does not stabilize")
+    if cost > relaxation.objective * (1 + 1e-4):
+        raise sdp.no_solution(
+            f"{solver} claims {relaxation.objective:.6g}, but its gain costs {cost:.6g}"
+        )
+    if not relaxation.accurate:
+        warnings.warn(
+            f"{solver} solved the SDP only roughly. The gain stabilizes and its cost is right, "
+            "but it and sdp_objective may be off the relaxation's optimum",
+            ResultWarning,
+            stacklevel=3,
+        )
+    return Design(
+        ring,
+        K,
+        cost,
+        _checked_bound(bound, cost),
+        pattern,
+        weights,
+        "sdp",
+        converged=relaxation.accurate,
+        iterations=relaxation.iterations,
+        sdp_objective=relaxation.objective,
+    )
+
+
+def _checked_cost(ring: LinearRing, K: ArrayLike, weights: Weights, delays: Delays) -> float:
+    cost = h2_cost(ring, K, weights, delays=delays)
+    if math.isinf(cost):
+        raise DesignError(
+            "the gain that descent found failed the final test of stability: it lies on the edge "
+            "of the stabilizing set. Widen the pattern, or make all weights positive"
+        )
+    return cost
+
+
+def _checked_bound(bound: float, cost: float) -> float:
+    """Return the LQR bound, which a cost may undercut by rounding and no more."""
+    if cost < bound * (1 - 1e-6):
+        raise DesignError(
+            f"double precision gives out: the cost {cost:.9g} is below the LQR bound {bound:.9g}. "
+            "Add CAVs or use a smaller ring"
+        )
+    return min(bound, cost)
