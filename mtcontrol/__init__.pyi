@@ -1,3 +1,6 @@
+from .analysis.reachability import settled_state as settled_state
+from .analysis.stability import delay_margin as delay_margin
+from .analysis.stability import is_stable as is_stable
 from .errors import CollisionWarning as CollisionWarning
 from .errors import DesignError as DesignError
 from .errors import Error as Error
@@ -16,5 +19,22 @@ from .model.plant import ring_ss as ring_ss
 from .model.ring import Ring as Ring
 from .model.ring import paper_ring as paper_ring
 from .model.state import RingState as RingState
+from .simulation.controllers import FollowerStopper as FollowerStopper
+from .simulation.controllers import LinearFeedback as LinearFeedback
+from .simulation.controllers import PISaturation as PISaturation
+from .simulation.controllers import SafetyFilter as SafetyFilter
+from .simulation.response import RingResponse as RingResponse
+from .simulation.response import ring_response as ring_response
+from .simulation.scenario import Brake as Brake
+from .simulation.scenario import Scenario as Scenario
+from .simulation.sweep import SweepInterrupted as SweepInterrupted
+from .simulation.sweep import sweep as sweep
+from .synthesis.cost import h2_cost as h2_cost
+from .synthesis.design import Design as Design
+from .synthesis.lqr import lqr as lqr
+from .synthesis.patterns import window as window
+from .synthesis.structured import robust_h2 as robust_h2
+from .synthesis.structured import structured_h2 as structured_h2
+from .synthesis.weights import Weights as Weights
 
 __version__: str

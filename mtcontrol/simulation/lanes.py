@@ -1,0 +1,264 @@
+"""A numba type for eight doubles that are computed side by side.
+
+The stepper is written in these *lanes* instead of being left to the auto-vectorizer. That makes
+it vector code for certain, and every lane goes through the same instructions, so a run's result
+does not depend on what shares its batch. LLVM splits the vectors on narrower processors.
+
+Importing this module also makes ``model.elementary`` and the laws callable from compiled code,
+on lanes and on plain floats.
+"""
+
+import hashlib
+import math
+import operator
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_jitable, register_model
+
+from mtcontrol.model import elementary, laws
+from mtcontrol.simulation.layout import WIDTH
+
+_DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
+_BITS = ir.VectorType(ir.IntType(1), WIDTH)
+
+
+class LanesType(types.Type):
+    pass
+
+
+class MaskType(types.Type):
+    pass
+
+
+_lanes, _mask = LanesType("mtcontrol_lanes"), MaskType("mtcontrol_mask")
+register_model(LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _DOUBLES))
+register_model(MaskType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _BITS))
+
+
+def _as_lanes(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    if kind == _lanes:
+        return value
+    scalar = context.cast(builder, value, kind, types.float64)
+    first = builder.insert_element(_DOUBLES(ir.Undefined), scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    return builder.bitcast(builder.gep(data, [args[1]]), _DOUBLES.as_pointer())
+
+
+@intrinsic
+def load(typing: Any, array: Any, start: Any) -> Any:
+    """Read ``array.flat[start : start + WIDTH]``, without a bounds check."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args), align=8)
+
+    return _lanes(array, types.intp), emit
+
+
+@intrinsic
+def store(typing: Any, array: Any, start: Any, value: Any) -> Any:
+    """Write ``array.flat[start : start + WIDTH]``, without a bounds check."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        lanes = _as_lanes(context, builder, args[2], value)
+        builder.store(lanes, _address(context, builder, signature, args), align=8)
+
+    return types.void(array, types.intp, value), emit
+
+
+@intrinsic
+def broadcast(typing: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _as_lanes(context, builder, args[0], value)
+
+    return _lanes(value), emit
+
+
+@intrinsic
+def any_lane(typing: Any, mask: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        packed = builder.bitcast(args[0], ir.IntType(WIDTH))
+        return builder.icmp_unsigned("!=", packed, packed.type(0))
+
+    return types.boolean(mask), emit
+
+
+@intrinsic
+def call_law(typing: Any, address: Any, frames: Any, start: Any) -> Any:
+    """Call the C function at ``address`` with a pointer to ``frames.flat[start]``."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        frame = builder.gep(context.make_array(frames)(context, builder, args[1]).data, [args[2]])
+        kind = ir.FunctionType(ir.VoidType(), [frame.type])
+        builder.call(builder.inttoptr(args[0], kind.as_pointer()), [frame])
+
+    return types.void(types.intp, frames, types.intp), emit
+
+
+def _lanewise(result: Any, build: Callable[..., Any]) -> Any:
+    """Make a compiled function of two operands, each lanes or a number."""
+
+    def typed(typing: Any, a: Any, b: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            operands = zip(args, signature.args, strict=True)
+            return build(builder, *(_as_lanes(context, builder, *pair) for pair in operands))
+
+        return result(a, b), emit
+
+    return intrinsic(typed)
+
+
+def _define(function: Any, result: Any, build: Callable[..., Any]) -> None:
+    """Give ``function`` a meaning whenever one of its two operands is lanes."""
+    compiled = _lanewise(result, build)
+
+    @overload(function)
+    def _(a, b):  # type: ignore[no-untyped-def]  # numba compares this signature with the lambda's
+        return (lambda a, b: compiled(a, b)) if _lanes in (a, b) else None
+
+
+def _llvm(name: str) -> Callable[..., Any]:
+    def build(builder: Any, *args: Any) -> Any:
+        kind = ir.FunctionType(_DOUBLES, [_DOUBLES] * len(args))
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64")
+        return builder.call(function, args)
+
+    return build
+
+
+def _comparison(symbol: str) -> Callable[..., Any]:
+    return lambda builder, a, b: builder.fcmp_ordered(symbol, a, b)
+
+
+def _extreme(symbol: str) -> Callable[..., Any]:
+    # Written so that a NaN in the first operand survives, as it does in NumPy.
+    return lambda builder, a, b: builder.select(builder.fcmp_ordered(symbol, b, a), b, a)
+
+
+def _build_power(builder: Any, base: Any, exponent: Any) -> Any:
+    """Multiply out the IDM's usual exponent of 4, and call pow only where a lane has another."""
+    square = builder.fmul(base, base)
+    result = cgutils.alloca_once_value(builder, builder.fmul(square, square))
+    other = builder.fcmp_ordered("!=", exponent, _DOUBLES([4.0] * WIDTH))
+    packed = builder.bitcast(other, ir.IntType(WIDTH))
+    with builder.if_then(builder.icmp_unsigned("!=", packed, packed.type(0)), likely=False):
+        general = _llvm("pow")(builder, base, exponent)
+        builder.store(builder.select(other, general, builder.load(result)), result)
+    return builder.load(result)
+
+
+# cos(πx) = -sin(πy) with y = x - 1/2. For |y| <= 1/2 the first term left out is below 2e-18.
+_SINE_SERIES = [
+    (-1) ** (k + 1) * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)
+]
+
+
+def _build_cos_pi(builder: Any, x: Any) -> Any:
+    y = builder.fsub(x, _DOUBLES([0.5] * WIDTH))
+    terms = [_DOUBLES([coefficient] * WIDTH) for coefficient in _SINE_SERIES]
+    power = y
+    # Estrin's scheme: pairs of terms are independent, which keeps the pipeline full.
+    while len(terms) > 1:
+        power = builder.fmul(power, power)
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        odd_one_out = terms[-1:] if len(terms) % 2 else []
+        terms = [_llvm("fmuladd")(builder, high, power, low) for low, high in pairs] + odd_one_out
+    return builder.fmul(terms[0], y)
+
+
+def _define_unary(function: Any, build: Callable[..., Any], on_floats: Callable[..., Any]) -> None:
+    @intrinsic
+    def compiled(typing: Any, x: Any) -> Any:
+        return _lanes(x), lambda context, builder, _, args: build(builder, *args)
+
+    @overload(function)
+    def _(x):  # type: ignore[no-untyped-def]
+        return (lambda x: compiled(x)) if x == _lanes else on_floats
+
+
+@intrinsic
+def _select(typing: Any, mask: Any, if_true: Any, if_false: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        choices = zip(args[1:], signature.args[1:], strict=True)
+        return builder.select(args[0], *(_as_lanes(context, builder, *pair) for pair in choices))
+
+    return _lanes(mask, if_true, if_false), emit
+
+
+@overload(elementary.where)
+def _where(condition, if_true, if_false):  # type: ignore[no-untyped-def]
+    if condition == _mask:
+        return lambda condition, if_true, if_false: _select(condition, if_true, if_false)
+    return lambda condition, if_true, if_false: if_true if condition else if_false
+
+
+def _define_logic(function: Any, instruction: str) -> None:
+    @intrinsic
+    def compiled(typing: Any, a: Any, b: Any) -> Any:
+        return _mask(a, b), lambda context, builder, _, args: getattr(builder, instruction)(*args)
+
+    @overload(function)
+    def _(a, b):  # type: ignore[no-untyped-def]
+        return (lambda a, b: compiled(a, b)) if a == b == _mask else None
+
+
+def _define_on_floats(function: Any, implementation: Callable[..., Any]) -> None:
+    @overload(function)
+    def _(a, b):  # type: ignore[no-untyped-def]
+        return None if _lanes in (a, b) else implementation
+
+
+_define(operator.add, _lanes, ir.IRBuilder.fadd)
+_define(operator.sub, _lanes, ir.IRBuilder.fsub)
+_define(operator.mul, _lanes, ir.IRBuilder.fmul)
+_define(operator.truediv, _lanes, ir.IRBuilder.fdiv)
+_define(operator.lt, _mask, _comparison("<"))
+_define(operator.le, _mask, _comparison("<="))
+_define(operator.gt, _mask, _comparison(">"))
+_define(operator.ge, _mask, _comparison(">="))
+_define(operator.eq, _mask, _comparison("=="))
+_define_logic(operator.and_, "and_")
+_define_logic(operator.or_, "or_")
+_define(elementary.minimum, _lanes, _extreme("<"))
+_define(elementary.maximum, _lanes, _extreme(">"))
+_define(elementary.power, _lanes, _build_power)
+_define_on_floats(elementary.minimum, lambda a, b: b if b < a else a)
+_define_on_floats(elementary.maximum, lambda a, b: b if b > a else a)
+_define_on_floats(elementary.power, lambda a, b: (a * a) * (a * a) if b == 4 else a**b)
+_define_unary(elementary.sqrt, _llvm("sqrt"), lambda x: math.sqrt(x))
+_define_unary(elementary.cos_pi, _build_cos_pi, lambda x: math.cos(math.pi * x))
+
+
+def compilable(*functions: Callable[..., Any]) -> None:
+    """Let compiled code call these plain functions."""
+    for function in functions:
+        register_jitable(forceinline=True, error_model="numpy", _nrt=False)(function)
+
+
+compilable(elementary.clip, laws.ovm, laws.idm)
+
+
+def compile_cached(build: Callable[[str], Callable[..., Any]], *sources: ModuleType) -> Any:
+    """Compile the function that ``build`` returns, and cache it on disk.
+
+    numba notices edits only to the cached function's own file. It also keys on closure variables,
+    so ``build`` closes over a digest of the other ``sources``.
+    """
+    modules = (elementary, laws, sys.modules[__name__], *sources)
+    text = b"".join(Path(str(module.__file__)).read_bytes() for module in modules)
+    function = build(hashlib.sha256(text).hexdigest())
+    try:
+        return numba.njit(function, cache=True, nogil=True, error_model="numpy")
+    except RuntimeError:  # No folder is writable, so there is nowhere to cache.
+        return numba.njit(function, nogil=True, error_model="numpy")

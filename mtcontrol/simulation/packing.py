@@ -1,0 +1,183 @@
+"""Turning runs into the arrays that ``simulation.layout`` describes."""
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from mtcontrol.checks import Array
+from mtcontrol.errors import InputError
+from mtcontrol.model.delays import reaction_times
+from mtcontrol.model.drivers import IDM, OVM, Driver
+from mtcontrol.model.ring import Ring
+from mtcontrol.simulation import layout as at
+from mtcontrol.simulation.controllers import (
+    Controller,
+    FollowerStopper,
+    LinearFeedback,
+    PISaturation,
+    SafetyFilter,
+    unwrap,
+)
+from mtcontrol.simulation.layout import WIDTH, ControlMemory, Settings
+from mtcontrol.simulation.metrics import settling_band
+from mtcontrol.simulation.run import Run, effective_lag
+from mtcontrol.simulation.scenario import Scenario, output_stride, whole_steps
+
+MAX_BYTES = 2 * 2**30
+
+_LAWS = {OVM.law: at.OVM_LAW, IDM.law: at.IDM_LAW}
+_CONTROLS = {
+    type(None): at.NO_CONTROL,
+    LinearFeedback: at.LINEAR,
+    FollowerStopper: at.FOLLOWER_STOPPER,
+    PISaturation: at.PI_SATURATION,
+}
+
+
+def law_code(driver: Driver) -> int:
+    return _LAWS.get(driver.law, at.OTHER_LAW)
+
+
+def control_code(controller: Controller) -> int:
+    inner = unwrap(controller)
+    return next((code for kind, code in _CONTROLS.items() if isinstance(inner, kind)), at.EXTERNAL)
+
+
+def batch_key(ring: Ring, controller: Controller, scenario: Scenario) -> Hashable:
+    """Return what two runs must share to go into one batch."""
+    inner = unwrap(controller)
+    return (
+        (ring.n, ring.cavs),
+        (scenario.steps, scenario.dt, scenario.output_interval, scenario.delays),
+        (scenario.acceleration_limits, scenario.emergency_braking),
+        (control_code(controller), isinstance(controller, SafetyFilter)),
+        inner if isinstance(inner, PISaturation) else None,
+    )
+
+
+def allocate(shape: tuple[int, ...], what: str, remedy: str) -> Array:
+    """Return zeros that start on a cache line, or refuse at once if there would be too many."""
+    size = math.prod(shape)
+    if 8 * size > MAX_BYTES:
+        raise InputError(
+            f"this run is too large: {what} would take {8 * size / 2**30:.3g} GiB of memory, and "
+            f"the limit is {MAX_BYTES / 2**30:g} GiB. {remedy}"
+        )
+    raw = np.zeros(size + WIDTH)
+    start = -raw.ctypes.data // 8 % WIDTH
+    return raw[start : start + size].reshape(shape)
+
+
+def padded(elements: int) -> int:
+    return -(-elements // WIDTH) * WIDTH
+
+
+def history_slots(delay_steps: float, steps: int) -> int:
+    return int(min(delay_steps, steps)) + 2
+
+
+def pack_cars(runs: Sequence[Run]) -> tuple[Array, Array]:
+    """Return ``cars``, and a view of its live part as (row, vehicle, run)."""
+    n, first = runs[0].ring.n, runs[0]
+    elements = n * len(runs)
+    # A controller's vector load may start at the last vehicle, so a spare vector follows each row.
+    cars = allocate((at.CAR_ROWS, padded(elements) + 2 * WIDTH), "its state", "Use fewer vehicles")
+    # Cells past the last vehicle are parked far behind it, where they trigger nothing.
+    cars[at.SPACING] = 1e12
+    cars[[at.FORCED, at.MIN_SPACING]] = math.inf
+    cars[[at.MAX_SPACING, at.LAST_EMERGENCY, at.LAST_COLLISION]] = -math.inf
+    cars[[at.LAST_UNSETTLED, at.FIRST_COLLISION, at.LAW_FAILED_AT]] = -1
+    cars[at.PARAMETERS :] = 4
+    view = cars[:, WIDTH : WIDTH + elements].reshape(at.CAR_ROWS, n, len(runs))
+    delay_steps = reaction_times(first.delays, n) / first.scenario.dt
+    view[at.REACTION_STEPS] = np.minimum(delay_steps, first.scenario.steps)[:, None]
+    rings = {id(run.ring): run.ring for run in runs}
+    tables = {key: _driver_table(ring) for key, ring in rings.items()}
+    for lane, run in enumerate(runs):
+        own, table = view[:, :, lane], tables[id(run.ring)]
+        own[at.SPACING], own[at.VELOCITY] = run.scenario.start.spacing, run.scenario.start.velocity
+        own[at.LEADER_LENGTH], own[at.REFERENCE_SPACING] = (
+            run.ring.leader_lengths,
+            run.target.spacing,
+        )
+        own[at.LAW], own[at.PARAMETERS :] = table[0], table[1:]
+    return cars, view
+
+
+def _driver_table(ring: Ring) -> Array:
+    # Unused parameters are 4, the IDM exponent that needs no call to pow.
+    table = np.full((ring.n, 1 + at.DRIVER_PARAMETERS), 4.0)
+    for row, driver in zip(table, ring.drivers, strict=True):
+        code = law_code(driver)
+        values = [code, *driver.parameters.values()] if code != at.OTHER_LAW else [code]
+        row[: len(values)] = values
+    return table.T
+
+
+def pack_settings(runs: Sequence[Run], view: Array) -> Settings:
+    run, scenario, inner = runs[0], runs[0].scenario, unwrap(runs[0].controller)
+    is_pi = isinstance(inner, PISaturation)
+    return Settings(
+        vehicles=run.ring.n,
+        runs=len(runs),
+        steps=scenario.steps,
+        stride=output_stride(scenario),
+        dt=scenario.dt,
+        braking=-scenario.acceleration_limits[0],
+        max_acceleration=scenario.acceleration_limits[1],
+        emergency_braking=scenario.emergency_braking,
+        has_ovm=bool((view[at.LAW] == at.OVM_LAW).any()),
+        has_idm=bool((view[at.LAW] == at.IDM_LAW).any()),
+        control=control_code(run.controller),
+        filtered=isinstance(run.controller, SafetyFilter),
+        lag=effective_lag(run.delays.actuator_lag, scenario.dt),
+        communication_steps=float(min(run.delays.communication / scenario.dt, scenario.steps)),
+        pi_stride=whole_steps("sample_time", inner.sample_time, scenario.dt) if is_pi else 1,
+    )
+
+
+def pack_runs(runs: Sequence[Run]) -> Array:
+    values = np.zeros((at.RUN_ROWS, len(runs)))
+    for own, run in zip(values.T, runs, strict=True):
+        own[at.REFERENCE_VELOCITY] = run.target.velocity.mean()
+        own[at.SETTLING_BAND] = settling_band(own[at.REFERENCE_VELOCITY])
+        if isinstance(inner := unwrap(run.controller), FollowerStopper):
+            own[at.DESIRED_VELOCITY] = inner.velocity
+        if isinstance(safe := run.controller, SafetyFilter):
+            own[at.MIN_GAP], own[at.HEADWAY] = safe.min_gap, safe.headway
+            own[at.DECAY] = math.exp(-safe.rate * run.scenario.dt)
+    return _in_lanes(values)
+
+
+def pack_controllers(runs: Sequence[Run], batch: Settings, row_length: int) -> ControlMemory:
+    cavs = np.array(runs[0].ring.cavs, dtype=np.intp)
+    inners: list[Any] = [unwrap(run.controller) for run in runs]
+    bounds, sources = np.zeros(2 * len(cavs) + 1, dtype=np.intp), np.zeros(0, dtype=np.intp)
+    gains = setpoints = np.zeros((0, len(runs)))
+    slots = 0
+    if batch.control == at.LINEAR:
+        rows, columns = np.nonzero(np.any([inner.K != 0 for inner in inners], axis=0))
+        part = 2 * rows + (columns // 2 != cavs[rows])
+        order = np.argsort(part, kind="stable")
+        rows, columns = rows[order], columns[order]
+        bounds = np.searchsorted(part[order], np.arange(len(bounds)))
+        row = np.where(columns % 2, at.VELOCITY, at.SPACING)
+        sources = (row * row_length + WIDTH + columns // 2 * len(runs)).astype(np.intp)
+        gains = np.transpose([inner.K[rows, columns] for inner in inners])
+        setpoints = np.transpose([inner.target.vector[columns] for inner in inners])
+        slots = history_slots(batch.communication_steps, batch.steps)
+    elif batch.control == at.PI_SATURATION:
+        slots = round(inners[0].memory / inners[0].sample_time)
+    history = allocate((len(cavs), slots, WIDTH), "the controller's history", "Use a longer step")
+    start = _in_lanes(np.transpose([run.scenario.start.velocity[cavs] for run in runs]))
+    history[:] = start[:, None]
+    return ControlMemory(
+        cavs, bounds, sources, _in_lanes(gains), _in_lanes(setpoints), history, start, start * slots
+    )
+
+
+def _in_lanes(by_run: Array) -> Array:
+    """Widen the last axis from one run, or WIDTH of them, to WIDTH lanes."""
+    return np.array(np.broadcast_to(by_run, (len(by_run), WIDTH)), order="C")

@@ -1,0 +1,183 @@
+"""Driving the compiled kernel through a batch of runs: events, switching, noise and callbacks."""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from threading import Event
+from typing import Any
+
+import numpy as np
+
+from mtcontrol import checks
+from mtcontrol.errors import InputError, SimulationError
+from mtcontrol.simulation import layout as at
+from mtcontrol.simulation import packing
+from mtcontrol.simulation.controllers import unwrap
+from mtcontrol.simulation.metrics import Totals
+from mtcontrol.simulation.run import Run, lag_gain
+from mtcontrol.simulation.scenario import first_step_from
+
+# Vehicle-steps in one call of the kernel: Ctrl-C is seen between calls, and noise must fit a cache.
+_CHUNK, _NOISY_CHUNK = 4_000_000, 60_000
+
+
+class Stepper:
+    """One run, or up to `layout.WIDTH` runs with the same `packing.batch_key`."""
+
+    def __init__(self, runs: Sequence[Run], *, record: bool = False):
+        self.runs = list(runs)
+        lanes = self.runs if len(runs) == 1 else self.runs + self.runs[:1] * (at.WIDTH - len(runs))
+        self._cars, self.view = packing.pack_cars(lanes)
+        self._batch = batch = packing.pack_settings(lanes, self.view)
+        self._by_run = packing.pack_runs(lanes)
+        self._memory = packing.pack_controllers(lanes, batch, self._cars.shape[1])
+        width = packing.padded(batch.vehicles * batch.runs)
+        reaction = self.view[at.REACTION_STEPS].max()
+        slots = packing.history_slots(reaction, batch.steps) if reaction else 0
+        self._past = packing.allocate((slots, width), "the drivers' history", "Use a longer step")
+        samples = -(-batch.steps // batch.stride) + 1 if record else 0
+        # The spare column keeps vehicle 0's distance.
+        self.record = packing.allocate(
+            (3, samples, width + 1),
+            "its trajectories",
+            "Set the scenario's output_interval, or use mt.sweep, which keeps only the metrics",
+        )
+        self._noisy = [
+            (
+                lane,
+                run.scenario.noise * math.sqrt(batch.dt),
+                np.random.default_rng(run.scenario.seed),
+            )
+            for lane, run in enumerate(runs)
+            if run.scenario.noise
+        ]
+        self._custom = self._pack_custom_laws()
+        slow = self._noisy or len(self._custom.elements)
+        self._chunk = max((_NOISY_CHUNK if slow else _CHUNK) // width, 1)
+        self._kicks = np.zeros((self._chunk if self._noisy else 0, width))
+        self._heard: deque[Any] = deque(maxlen=int(batch.communication_steps) + 2)
+        self._changes = self._schedule()
+        self.step = 0
+
+    def finish(self, stop: Event | None = None) -> None:
+        """Run to the end, unless ``stop`` is set first."""
+        while self.step <= self._batch.steps and not (stop and stop.is_set()):
+            self.advance(self._chunk)
+
+    def advance(self, steps: int) -> None:
+        """Take up to ``steps`` steps, ending early where an event or a switch is due."""
+        from mtcontrol.simulation.kernel import advance
+
+        batch = self._batch
+        if self.step == self._changes[-1]:
+            self._changes.pop()
+            self._apply_schedule()
+        if batch.control == at.EXTERNAL:
+            steps = 1
+            self._ask_function()
+        last = min(self.step + steps, self._changes[-1])
+        for lane, size, rng in self._noisy:
+            draws = rng.standard_normal((last - self.step, batch.vehicles))
+            own = self._kicks[: len(draws), lane : batch.vehicles * batch.runs : batch.runs]
+            np.multiply(draws, size, out=own)
+        arrays = self._cars, self._by_run, self._memory, self._custom, self._past, self._kicks
+        advance(*arrays, self.record, batch, self.step, last)
+        self.step = last
+        for law in self._laws.values():
+            if isinstance(law.error, KeyboardInterrupt):
+                raise law.error
+
+    def totals(self, lane: int = 0) -> Totals:
+        """Return a finished run's sums, or raise if the run broke down."""
+        run, rows = self.runs[lane], self.view[: at.PARAMETERS, :, lane].copy()
+        failed_at = np.where(rows[at.LAW_FAILED_AT] < 0, math.inf, rows[at.LAW_FAILED_AT])
+        if np.isfinite(failed_at).any():
+            vehicle = int(np.argmin(failed_at))
+            error = self._laws[lane, id(run.ring.drivers[vehicle].law)].error
+            fault = f"raised {error!r}" if error else "gave no number"
+            raise SimulationError(
+                f"the law of vehicle {vehicle} {fault} "
+                f"at t = {failed_at[vehicle] * self._batch.dt:.6g} s. It must give an acceleration "
+                "for every gap and velocity that can occur"
+            ) from error
+        if not np.isfinite(rows[at.SUM_SPACING : at.MIN_SPACING]).all():
+            raise SimulationError("the run overflowed. Check the size of the gain and of the noise")
+        return Totals(run, rows)
+
+    def _pack_custom_laws(self) -> at.CustomLaws:
+        self._laws: dict[tuple[int, int], Any] = {}
+        elements, addresses, parameters = [], [], []
+        for vehicle, lane in np.argwhere(self.view[at.LAW, :, : len(self.runs)] == at.OTHER_LAW):
+            from mtcontrol.simulation.custom_laws import CallableLaw
+
+            driver = self.runs[lane].ring.drivers[vehicle]
+            key = int(lane), id(driver.law)
+            if key not in self._laws:
+                self._laws[key] = CallableLaw(driver)
+            elements.append(vehicle * self._batch.runs + lane)
+            addresses.append(self._laws[key].address)
+            parameters.append(list(driver.parameters.values()))
+        frames = np.zeros((len(elements), 4 + max(map(len, parameters), default=0)))
+        for frame, values in zip(frames, parameters, strict=True):
+            frame[4 : 4 + len(values)] = values
+        return at.CustomLaws(np.array(elements, np.intp), np.array(addresses, np.intp), frames)
+
+    def _schedule(self) -> list[int]:
+        """Note each run's spans in steps, and return the steps at which any changes, last first."""
+        dt, end = self._batch.dt, self._batch.steps + 1
+
+        def span(start: float, stop: float) -> range:
+            return range(first_step_from(start, dt), first_step_from(stop, dt))
+
+        self._events, self._on = [], []
+        for lane, run in enumerate(self.runs):
+            for event in run.scenario.events:
+                self._events.append((span(event.start, event.start + event.duration), lane, event))
+            on = run.scenario.controller_on
+            if run.controller is not None:
+                self._on += [
+                    (span(*times), lane) for times in ([(0, math.inf)] if on is None else on)
+                ]
+        spans = [entry[0] for entry in self._events] + [entry[0] for entry in self._on]
+        steps = {min(step, end) for each in spans for step in (each.start, each.stop)}
+        return sorted(steps | {0, end}, reverse=True)
+
+    def _apply_schedule(self) -> None:
+        self.view[at.FORCED] = math.inf
+        for steps, lane, event in self._events:
+            if self.step in steps:
+                self.view[at.FORCED, event.vehicle, lane] = event.acceleration
+        active = self._by_run[at.ACTIVE]
+        active[:] = 0
+        active[[lane for steps, lane in self._on if self.step in steps]] = 1
+        gain = lag_gain(self.runs[0].delays.actuator_lag, self._batch.dt)
+        self.view[at.LAG_GAIN, self._memory.cavs] = gain * active[: self._batch.runs]
+
+    @property
+    def controlling(self) -> bool:
+        """Whether the first run's controller drove in the latest step."""
+        return bool(self._by_run[at.ACTIVE, 0])
+
+    def _ask_function(self) -> None:
+        """Call the user's controller. What it hears of the humans is as old as the delay."""
+        cavs, time = self._memory.cavs, self.step * self._batch.dt
+        state = self.view[at.SPACING : at.VELOCITY + 1, :, 0].copy()
+        if delay := self._batch.communication_steps:
+            self._heard.appendleft(state)
+            newer, older = (self._heard[min(int(delay) + k, len(self._heard) - 1)] for k in (0, 1))
+            state = newer + delay % 1 * (older - newer)
+            state[:, cavs] = self._heard[0][:, cavs]
+        if not self.controlling:
+            return
+        function: Any = unwrap(self.runs[0].controller)
+        try:
+            result = function(time, state[0], state[1])
+        except Exception as error:
+            raise SimulationError(
+                f"controller(time, spacing, velocity) raised {error!r} at t = {time:.6g} s"
+            ) from error
+        name = f"the controller's result at t = {time:.6g} s"
+        command = checks.array(name, result).ravel()
+        if len(command) != len(cavs):
+            raise InputError(f"{name} has {len(command)} values, but there are {len(cavs)} CAVs")
+        self._memory.command[:, 0] = command
