@@ -1,3 +1,9 @@
+from .analysis.controllability.condition import paper_condition as paper_condition
+from .analysis.controllability.entry import controllability as controllability
+from .analysis.controllability.entry import kalman_decomposition as kalman_decomposition
+from .analysis.controllability.report import ControllabilityReport as ControllabilityReport
+from .analysis.controllability.report import KalmanDecomposition as KalmanDecomposition
+from .analysis.human import human_stability as human_stability
 from .analysis.reachability import settled_state as settled_state
 from .analysis.stability import delay_margin as delay_margin
 from .analysis.stability import is_stable as is_stable
@@ -11,9 +17,9 @@ from .errors import ResultWarning as ResultWarning
 from .errors import SimulationError as SimulationError
 from .model.custom import CustomDriver as CustomDriver
 from .model.delays import Delays as Delays
+from .model.drivers import Driver as Driver
 from .model.drivers import IDM as IDM
 from .model.drivers import OVM as OVM
-from .model.drivers import Driver as Driver
 from .model.plant import RingPlant as RingPlant
 from .model.plant import ring_ss as ring_ss
 from .model.ring import Ring as Ring

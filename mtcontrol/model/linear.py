@@ -12,6 +12,9 @@ from mtcontrol.checks import Array
 from mtcontrol.errors import InputError
 from mtcontrol.model.conservation import Reduction
 
+# The matrices are dense.
+MAX_VEHICLES = 4000
+
 
 def state_matrix(coefficients: NDArray[Any]) -> NDArray[Any]:
     """Return the ring's A for an (n, 3) array of α_i1, α_i2, α_i3. A CAV's row is all zero."""

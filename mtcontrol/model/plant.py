@@ -10,14 +10,12 @@ from numpy.typing import ArrayLike
 from mtcontrol import checks
 from mtcontrol.checks import Array
 from mtcontrol.errors import InputError
-from mtcontrol.model.linear import LinearRing, linear_ring
+from mtcontrol.model.linear import MAX_VEHICLES, LinearRing, linear_ring
 from mtcontrol.model.state import check_cavs
 
 if TYPE_CHECKING:
     from mtcontrol.model.ring import Ring
     from mtcontrol.synthesis.weights import Weights
-
-MAX_VEHICLES = 4000
 
 
 def state_names(n: int) -> list[str]:

@@ -1,0 +1,1 @@
+"""Controllability: one entry point in ``entry``, and one file for each method."""

@@ -1,0 +1,117 @@
+"""What the controllability analysis returns."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mtcontrol.checks import Array
+from mtcontrol.display import Summary
+
+if TYPE_CHECKING:
+    import control
+    import pandas as pd
+
+
+class Cancellation(NamedTuple):
+    """A mode that is lost because one driver's zero meets the pole of a driver at or behind it."""
+
+    mode: float
+    zero_vehicle: int
+    pole_vehicle: int
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class KalmanDecomposition(Summary):
+    """A system split into its controllable part and the rest.
+
+    Attributes
+    ----------
+    T : ndarray
+        Orthogonal, with x = T z. Its first ``rank`` columns span the controllable subspace.
+    rank : int
+    system : control.StateSpace
+        (T'AT, T'B, CT, D), with ``A[rank:, :rank]`` and ``B[rank:]`` exactly zero.
+    residual : float
+        The relative size of what was set to zero there.
+    """
+
+    T: Array
+    rank: int
+    system: "control.StateSpace"
+    residual: float
+
+    def _summary(self) -> tuple[str, dict[str, str]]:
+        rows = {"rank": f"{self.rank} of {len(self.T)}", "residual": f"{self.residual:.1e}"}
+        return "Kalman decomposition", rows
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ControllabilityReport(Summary):
+    """The result of `controllability`.
+
+    Attributes
+    ----------
+    rank : int
+        The dimension of the controllable subspace.
+    states : int
+    uncontrollable_modes : ndarray of complex
+        Each repeated by its multiplicity, so there are ``states - rank``; rightmost first.
+    stabilizable : bool
+        In the paper's sense: no uncontrollable mode grows. A ring's mode at zero is *marginal*,
+        since the total spacing stays as it is, and counts as stable.
+    method : str
+    arithmetic : {"exact", "floating point"}
+        What decided the rank.
+    conserved_direction : ndarray or None
+        For a ring, ρ0 = (1, 0, 1, 0, ...), along which the state never moves.
+    cancellations : tuple of (mode, zero_vehicle, pole_vehicle)
+        For a ring, the pair of drivers behind each lost mode other than zero.
+    margin : float or None
+        For a ring, how near any pair of drivers is to a cancellation: their resultant relative to
+        the size of its terms, from 0 (a mode is lost) to 1. The coefficients must change by at
+        least about a third of that share to lose a mode.
+    closest_pair : (int, int) or None
+        The vehicles with that zero and that pole.
+    decomposition : KalmanDecomposition or None
+        From the Kalman and staircase methods.
+    table : pandas.DataFrame or None
+        From the PBH method: each eigenvalue, its multiplicity, the smallest singular value of the
+        scaled [A - λI, B], and how many modes are lost there.
+    """
+
+    rank: int
+    states: int
+    uncontrollable_modes: NDArray[np.complex128]
+    stabilizable: bool
+    method: str = "exact"
+    arithmetic: str = "exact"
+    conserved_direction: Array | None = None
+    cancellations: tuple[Cancellation, ...] = ()
+    margin: float | None = None
+    closest_pair: tuple[int, int] | None = None
+    decomposition: KalmanDecomposition | None = None
+    table: "pd.DataFrame | None" = None
+
+    def _summary(self) -> tuple[str, dict[str, str]]:
+        modes, counts = np.unique(self.uncontrollable_modes.round(9) + 0.0, return_counts=True)
+        listed = [
+            f"{mode.real if mode.imag == 0 else mode:.6g}" + (f" (×{count})" if count > 1 else "")
+            for mode, count in zip(modes[::-1], counts[::-1], strict=True)
+        ]
+        shown = ", ".join(listed[:6]) + (", ..." if len(listed) > 6 else "")
+        rows = {
+            "rank": f"{self.rank} of {self.states}",
+            "uncontrollable modes": shown or "none",
+            "stabilizable": "yes" if self.stabilizable else "no",
+        }
+        if self.closest_pair is not None:
+            zero, pole = self.closest_pair
+            rows["margin"] = f"{self.margin:.3g} (zero of vehicle {zero}, pole of vehicle {pole})"
+        how = self.method if self.method == "exact" else f"{self.method}, {self.arithmetic}"
+        return f"Controllability ({how})", rows
+
+
+def rightmost_first(modes: Any) -> NDArray[np.complex128]:
+    return np.sort_complex(np.asarray(modes, dtype=complex))[::-1].copy()
