@@ -1,0 +1,105 @@
+"""The ring seen from above, as a moving picture."""
+
+import base64
+import io
+from dataclasses import dataclass, field
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle
+from PIL import Image
+
+from mtcontrol import checks
+from mtcontrol.atomic import PathLike, as_path, replacing
+from mtcontrol.errors import InputError
+from mtcontrol.plotting import style
+from mtcontrol.simulation.response import RingResponse
+
+MAX_FRAMES = 3000
+
+
+@dataclass(frozen=True)
+class RingAnimation:
+    """A GIF of the ring. It plays inline in a notebook.
+
+    Attributes
+    ----------
+    gif : bytes
+    """
+
+    gif: bytes = field(repr=False)
+
+    def save(self, path: PathLike) -> None:
+        """Write the animation to a ``.gif`` file."""
+        if as_path(path).suffix.lower() != ".gif":
+            raise InputError(f"path must end in .gif, got {path}")
+        with replacing(path) as draft:
+            draft.write_bytes(self.gif)
+
+    def _repr_html_(self) -> str:
+        data = base64.b64encode(self.gif).decode()
+        return f'<img alt="Vehicles on the ring" src="data:image/gif;base64,{data}">'
+
+
+def ring_animation(response: RingResponse, *, speedup: float = 6.0, fps: int = 20) -> RingAnimation:
+    """Animate a run: vehicles are coloured by speed, and CAVs are vermilion-edged diamonds.
+
+    Parameters
+    ----------
+    response : RingResponse
+    speedup : float
+        Simulated seconds for each second of animation.
+    fps : int
+        Frames a second, up to 50. An animation has at most 3,000 frames.
+
+    Returns
+    -------
+    RingAnimation
+    """
+    ring = checks.instance("response", response, RingResponse).ring
+    fps = min(checks.integer("fps", fps, at_least=1), 50)
+    step = checks.number("speedup", speedup, above=0) / fps
+    if response.time[-1] / step > MAX_FRAMES:
+        raise InputError(f"this animation would pass {MAX_FRAMES} frames; raise speedup")
+    times = np.arange(0, response.time[-1] + step / 2, step)
+    position, velocity = (
+        np.array([np.interp(times, response.time, row) for row in signal])
+        for signal in (response.position, response.velocity)
+    )
+    angle = 2 * np.pi * position / ring.length
+
+    figure = Figure(figsize=(4.4, 3.6), dpi=100, layout="constrained")
+    canvas, ax = FigureCanvasAgg(figure), figure.add_subplot()
+    ax.set(xlim=(-1.15, 1.15), ylim=(-1.15, 1.15), aspect="equal")
+    ax.axis("off")
+    ax.add_patch(Circle((0, 0), 1, fill=False, color="#E4E4E4", linewidth=16, zorder=0))
+    is_cav = np.isin(np.arange(ring.n), ring.cavs)
+    scale = {"cmap": style.SPEED_COLOURS, "norm": Normalize(0, max(velocity.max(), 1))}
+    size = min(60, 2400 / ring.n)
+    humans = ax.scatter([], [], size, c=[], **scale)
+    cavs = ax.scatter([], [], 80, c=[], marker="D", edgecolors=style.CAV, linewidths=2.2, **scale)
+    ax.plot([], [], "D", mfc="white", mec=style.CAV, mew=2, label="CAV")
+    ax.legend(loc="center", bbox_to_anchor=(0.5, 0.38), frameon=False)
+    figure.colorbar(humans, ax=ax, label="Velocity (m/s)", shrink=0.85)
+    clock = ax.text(0, 0.1, "", ha="center", fontsize="large")
+    canvas.draw()
+    background = canvas.copy_from_bbox(figure.bbox)
+
+    frames = []
+    for k, time in enumerate(times):
+        canvas.restore_region(background)
+        clock.set_text(f"t = {time:.1f} s")
+        ax.draw_artist(clock)
+        for dots, chosen in ((humans, ~is_cav), (cavs, is_cav)):
+            dots.set_offsets(np.column_stack([np.cos(angle[chosen, k]), np.sin(angle[chosen, k])]))
+            dots.set_array(velocity[chosen, k])
+            ax.draw_artist(dots)
+        image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+        # One palette for all frames keeps the colours from flickering.
+        palette = frames[0] if frames else image.quantize(255, Image.Quantize.MAXCOVERAGE)
+        frames.append(image.quantize(palette=palette, dither=Image.Dither.NONE))
+    gif = io.BytesIO()
+    frames[0].save(gif, "GIF", save_all=True, append_images=frames[1:], duration=1000 / fps, loop=0)
+    return RingAnimation(gif.getvalue())

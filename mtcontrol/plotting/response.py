@@ -1,0 +1,147 @@
+"""Velocity and spacing profiles, and the space-time diagram."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import control
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize
+from matplotlib.patheffects import withStroke
+
+from mtcontrol import checks
+from mtcontrol.checks import Array
+from mtcontrol.plotting import style
+from mtcontrol.simulation.response import RingResponse
+
+_PROFILES = {"velocity": "Velocity (m/s)", "spacing": "Spacing (m)"}
+_MAX_SAMPLES, _MAX_VEHICLES = 2000, 200
+
+
+def ring_plot(
+    response: RingResponse, kind: str = "velocity", ax: Any = None
+) -> control.ControlPlot:
+    """Draw a simulated run. CAVs are vermilion, and shading marks a controller's time on.
+
+    Of more than 200 humans an even selection is drawn, and of more than 2,000 samples likewise.
+
+    Parameters
+    ----------
+    response : RingResponse
+    kind : {"velocity", "spacing", "space_time"}
+        A profile against time, or each vehicle's place on the ring coloured by its speed.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    control.ControlPlot
+
+    Examples
+    --------
+    >>> ring = mt.paper_ring(seed=0)
+    >>> response = mt.ring_response(ring, None, mt.Scenario(mt.random_start(ring), duration=60))
+    >>> mt.ring_plot(response, "space_time").axes[0, 0].get_ylabel()
+    'Position (m)'
+    """
+    checks.instance("response", response, RingResponse)
+    checks.choice("kind", kind, (*_PROFILES, "space_time"))
+    return draw_panels({"": response}, kind, np.array([[style.one_axes(ax)]]))
+
+
+def draw_panels(responses: Mapping[str, RingResponse], kind: str, axes: Any) -> control.ControlPlot:
+    """Draw titled responses on a grid of axes, with one legend and one colour scale."""
+    speeds = Normalize(0, max(*(each.velocity.max() for each in responses.values()), 1.0))
+    for ax, (title, response) in zip(axes.flat, responses.items(), strict=True):
+        if kind == "space_time":
+            colours = draw_space_time(ax, response, speeds)
+        else:
+            draw_profile(ax, response, kind)
+        if title:
+            ax.set_title(title, fontsize="medium")
+        if axes.size > 1:
+            ax.label_outer()
+    with_cav = [
+        ax for ax, each in zip(axes.flat, responses.values(), strict=True) if each.controller
+    ]
+    add_legend(with_cav[0] if with_cav else axes.flat[0])
+    if kind == "space_time":
+        figure = axes.flat[0].get_figure()
+        figure.colorbar(colours, ax=axes.ravel().tolist(), label=_PROFILES["velocity"])
+    return style.finished(axes)
+
+
+def add_legend(ax: Any) -> None:
+    ax.legend(loc="upper right", fontsize="small", framealpha=0.95)
+
+
+def draw_profile(ax: Any, response: RingResponse, signal: str) -> None:
+    samples = _samples(response)
+    time, values = response.time[samples], getattr(response, signal)[:, samples]
+    humans = ax.plot(time, values[_humans(response)].T, color=style.HUMAN, linewidth=0.6)
+    cavs = ax.plot(time, values[list(response.ring.cavs)].T, color=style.CAV, linewidth=1.6)
+    if humans:
+        humans[0].set_label("Human drivers")
+    cavs[0].set_label(_cav_label(response))
+    _finish_time_axis(ax, response, _PROFILES[signal])
+
+
+def draw_space_time(ax: Any, response: RingResponse, speeds: Normalize) -> LineCollection:
+    samples, length = _samples(response), response.ring.length
+    time, position = response.time[samples], response.position[:, samples]
+    humans = _humans(response)
+    paths = [_wrapped(time, position[i], length) for i in humans]
+    pieces = [np.stack([path[:-1], path[1:]], axis=1) for path in paths]
+    segments = np.concatenate([np.empty((0, 2, 2)), *pieces])
+    velocity = np.concatenate(
+        [[]]
+        + [
+            np.interp(piece[:, 0, 0], time, response.velocity[i, samples])
+            for i, piece in zip(humans, pieces, strict=True)
+        ]
+    )
+    drawn = ~np.isnan(segments).any(axis=(1, 2))
+    lines = LineCollection(
+        list(segments[drawn]), array=velocity[drawn], cmap=style.SPEED_COLOURS, norm=speeds
+    )
+    lines.set(linewidth=0.9, capstyle="round", rasterized=True)
+    ax.add_collection(lines)
+    halo = [withStroke(linewidth=2.6, foreground="white")]
+    for k, cav in enumerate(response.ring.cavs):
+        path, label = _wrapped(time, position[cav], length), None if k else _cav_label(response)
+        ax.plot(*path.T, color=style.CAV, linewidth=1.5, path_effects=halo, label=label)
+    ax.set_ylim(0, length)
+    _finish_time_axis(ax, response, "Position (m)")
+    return lines
+
+
+def _wrapped(time: Array, position: Array, length: float) -> Array:
+    """Return (time, place) points that run to the ring's end, break, and start again at zero."""
+    laps = np.floor(position / length)
+    finishes = np.arange(laps[0] + 1, laps[-1] + 1) * length
+    when = np.interp(finishes, position, time)
+    breaks = np.column_stack([np.repeat(when, 3), np.tile([length, np.nan, 0.0], len(when))])
+    before = np.repeat(np.searchsorted(laps * length, finishes), 3)
+    return np.insert(np.column_stack([time, position - laps * length]), before, breaks, axis=0)
+
+
+def _samples(response: RingResponse) -> Any:
+    count = len(response.time)
+    return np.unique(np.linspace(0, count - 1, min(count, _MAX_SAMPLES)).round().astype(int))
+
+
+def _humans(response: RingResponse) -> Any:
+    humans = np.setdiff1d(np.arange(response.ring.n), response.ring.cavs)
+    return humans[:: max(-(-len(humans) // _MAX_VEHICLES), 1)]
+
+
+def _cav_label(response: RingResponse) -> str:
+    return "CAV, driven by hand" if response.controller is None else "CAV"
+
+
+def _finish_time_axis(ax: Any, response: RingResponse, ylabel: str) -> None:
+    end = response.time[-1]
+    ax.set(xlim=(0, end), xlabel="Time (s)", ylabel=ylabel)
+    if response.controller is not None:
+        for k, (on, off) in enumerate(response.scenario.controller_on or ()):
+            label = None if k else "Controller on"
+            ax.axvspan(on, min(off, end), color=style.CAV, alpha=0.12, lw=0, zorder=0, label=label)

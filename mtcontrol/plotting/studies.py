@@ -1,0 +1,122 @@
+"""The figures of the studies."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import control
+import numpy as np
+from matplotlib.colors import Normalize
+from matplotlib.ticker import MaxNLocator
+
+from mtcontrol.plotting import style
+from mtcontrol.plotting.response import add_legend, draw_panels, draw_profile, draw_space_time
+from mtcontrol.simulation.response import RingResponse
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from mtcontrol.studies.calibration import DriverFit
+    from mtcontrol.studies.placement import Placement
+
+
+def grid_plot(
+    responses: Mapping[str, RingResponse], kind: str, ax: Any, rows: int = 2
+) -> control.ControlPlot:
+    """Draw several responses on common axes."""
+    columns = len(responses) // rows
+    size = (10, 0.8 + 2.6 * rows)
+    return draw_panels(
+        responses, kind, style.panels(ax, rows, columns, size, sharex=True, sharey=True)
+    )
+
+
+def targets_plot(
+    responses: Mapping[str, RingResponse], targets: list[float], ax: Any
+) -> control.ControlPlot:
+    """Draw velocity profiles with their target velocities."""
+    plot = grid_plot(responses, "velocity", ax)
+    for panel, target in zip(plot.axes.flat, targets, strict=True):
+        if np.isfinite(target):
+            panel.axhline(target, color=style.INK, linestyle="--", linewidth=0.8, label="Target")
+        if panel.get_legend():
+            add_legend(panel)
+    return style.finished(plot.axes)
+
+
+def switching_plot(response: RingResponse, ax: Any) -> control.ControlPlot:
+    axes = style.panels(ax, 2, 1, (10, 6.4), sharex=True)
+    draw_profile(axes[0, 0], response, "velocity")
+    axes[0, 0].set_xlabel("")
+    axes[0, 0].legend(loc="upper left", fontsize="small")
+    colours = draw_space_time(axes[1, 0], response, Normalize(0, response.velocity.max()))
+    axes[1, 0].get_figure().colorbar(colours, ax=axes[1, 0], label="Velocity (m/s)")
+    return style.finished(axes)
+
+
+def braking_plot(table: "pd.DataFrame", ax: Any) -> control.ControlPlot:
+    axes = style.panels(ax, 1, 2, (10, 3.8))
+    labels = {"max_cav_spacing": "Largest CAV spacing (m)", "cost": "Quadratic cost"}
+    for panel, (metric, label) in zip(axes.flat, labels.items(), strict=True):
+        for k, (name, runs) in enumerate(table.groupby("controller", sort=False)):
+            panel.plot(runs["braking_vehicle"], runs[metric], label=name, **style.series_style(k))
+        panel.set(xlabel="Braking vehicle", ylabel=label, ylim=(0, None))
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes[0, 0].legend(fontsize="small")
+    return style.finished(axes)
+
+
+def range_plot(table: "pd.DataFrame", lower_bound: float, ax: Any) -> control.ControlPlot:
+    ax = style.one_axes(ax)
+    for k, column in enumerate(table.columns):
+        ax.plot(table.index, table[column], label=column.capitalize(), **style.series_style(k))
+    ax.axhline(lower_bound, color=style.INK, linestyle="--", linewidth=0.8, label="LQR bound")
+    ax.set(xlabel="Communication range (vehicles)", ylabel="H2 cost")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.legend(fontsize="small")
+    return style.finished(ax)
+
+
+def placement_plot(placement: "Placement", ax: Any) -> control.ControlPlot:
+    axes = style.panels(ax, 1, 2, (7, 3.8))
+    n = placement.ring.n
+    # Vehicles drive anticlockwise, so each follower stands clockwise of its leader.
+    angle = np.pi / 2 - 2 * np.pi * np.arange(n) / n
+    x, y = np.cos(angle), np.sin(angle)
+    ends = (
+        ("Best", placement.best, placement.best_cost),
+        ("Worst", placement.worst, placement.worst_cost),
+    )
+    for panel, (name, cavs, cost) in zip(axes.flat, ends, strict=True):
+        panel.plot(x, y, "o", color=style.HUMAN, markersize=min(7, 300 / n), label="Human drivers")
+        panel.plot(x[list(cavs)], y[list(cavs)], "D", color=style.CAV, markersize=9, label="CAV")
+        for cav in cavs:
+            panel.text(1.2 * x[cav], 1.2 * y[cav], str(cav), ha="center", va="center")
+        panel.set(xlim=(-1.35, 1.35), ylim=(-1.35, 1.35), aspect="equal")
+        panel.set_title(f"{name}: H2 cost {cost:.4g}", fontsize="medium")
+        panel.axis("off")
+    axes[0, 0].legend(loc="center", frameon=False, fontsize="small")
+    return style.finished(axes)
+
+
+def fit_plot(fit: "DriverFit", ax: Any) -> control.ControlPlot:
+    axes = style.panels(ax, 2, 1, (8, 5.4), sharex=True)
+    distance, velocity = axes.flat
+    pair = fit.trajectory
+    name = "Spacing" if pair.gap is None else "Gap"
+    measured = {"color": style.INK, "linewidth": 0.8, "label": "Measured"}
+    fitted = {"color": style.SERIES[0], "linewidth": 1.8, "label": "Fitted on all the data"}
+    distance.plot(pair.time, pair.distance, **measured)
+    distance.plot(pair.time, fit.simulated_distance, **fitted)
+    held_out = pair.time[-len(fit.held_out_distance) :]
+    label = "Predicted from the earlier data"
+    distance.plot(held_out, fit.held_out_distance, "--", color=style.SERIES[1], label=label)
+    velocity.plot(pair.time, pair.leader_velocity, color=style.HUMAN, linewidth=0.8, label="Leader")
+    velocity.plot(pair.time, pair.velocity, **measured)
+    velocity.plot(pair.time, fit.simulated_velocity, **fitted)
+    title = f"{type(fit.driver).__name__} for vehicle {pair.follower}: RMSE {fit.rmse:.2f} m"
+    distance.set(ylabel=f"{name} (m)", title=style.literal(title))
+    velocity.set(xlabel="Time (s)", ylabel="Velocity (m/s)")
+    for panel in axes.flat:
+        panel.margins(x=0, y=0.2)
+        panel.legend(loc="upper left", fontsize="small", ncols=3)
+    return style.finished(axes)

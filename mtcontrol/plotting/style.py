@@ -1,0 +1,50 @@
+"""Colours and figure plumbing shared by all plots."""
+
+from typing import Any
+
+import control
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+
+from mtcontrol.errors import InputError
+
+# Okabe and Ito's palette, which stays distinct under colour blindness. Vermilion marks the CAV.
+CAV, HUMAN, INK = "#D55E00", "#9A9A9A", "#222222"
+SERIES = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", INK)
+MARKERS = "os^Dvx"
+SPEED_COLOURS = "viridis"
+
+
+def one_axes(ax: Any, size: tuple[float, float] = (6.4, 3.8)) -> Any:
+    return panels(ax, 1, 1, size)[0, 0]
+
+
+def panels(ax: Any, rows: int, columns: int, size: tuple[float, float], **sharing: Any) -> Any:
+    """Return the caller's axes as a (rows, columns) array, or those of a new figure."""
+    if ax is None:
+        options = {"figsize": size, "layout": "constrained", "squeeze": False, **sharing}
+        return plt.subplots(rows, columns, **options)[1]
+    given = np.array(ax, dtype=object)
+    if given.size != rows * columns or not all(isinstance(each, Axes) for each in given.flat):
+        raise InputError(f"ax must be {rows * columns} matplotlib axes, got {ax!r:.80}")
+    return given.reshape(rows, columns)
+
+
+def finished(axes: Any) -> control.ControlPlot:
+    """Wrap axes as python-control does, with each one's lines and legend."""
+    grid = np.atleast_2d(np.array(axes, dtype=object))
+    lines = np.empty(grid.shape, dtype=object)
+    for index, ax in np.ndenumerate(grid):
+        lines[index] = list(ax.get_lines())
+    legend = next((ax.get_legend() for ax in grid.flat if ax.get_legend()), None)
+    return control.ControlPlot(lines, grid, grid[0, 0].get_figure(), legend)
+
+
+def series_style(k: int) -> dict[str, Any]:
+    return {"color": SERIES[k % len(SERIES)], "marker": MARKERS[k % len(MARKERS)], "markersize": 4}
+
+
+def literal(text: object) -> str:
+    """Keep a user's label from being read as mathematics."""
+    return str(text).replace("$", r"\$")
