@@ -1,0 +1,92 @@
+"""How far the CAVs need to hear."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from mtcontrol import checks
+from mtcontrol.display import Summary
+from mtcontrol.errors import InputError
+from mtcontrol.model.linear import linear_ring
+from mtcontrol.synthesis.lqr import lqr
+from mtcontrol.synthesis.patterns import window
+from mtcontrol.synthesis.structured import structured_h2
+from mtcontrol.synthesis.weights import Weights
+
+if TYPE_CHECKING:
+    import control
+
+_SIDES = {"ahead": (1, 0), "behind": (0, 1), "both ways": (1, 1)}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RangeCosts(Summary):
+    """The result of `range_costs`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        The H2 cost for each range (rows), hearing ``ahead``, ``behind`` or ``both ways``.
+    lower_bound : float
+        The LQR cost.
+    """
+
+    table: pd.DataFrame
+    lower_bound: float
+
+    def plot(self, ax: Any = None) -> "control.ControlPlot":
+        """Draw the cost against the communication range."""
+        from mtcontrol.plotting.studies import range_plot
+
+        return range_plot(self.table, self.lower_bound, ax)
+
+    def _summary(self) -> tuple[str, dict[str, str]]:
+        rows = {
+            f"range {reach}": ", ".join(f"{side} {cost:.6g}" for side, cost in costs.items())
+            for reach, costs in self.table.iterrows()
+        }
+        return "H2 cost by communication range", {**rows, "LQR bound": f"{self.lower_bound:.6g}"}
+
+
+def range_costs(
+    plant: Any, ranges: Iterable[int] | None = None, weights: Weights | None = None
+) -> RangeCosts:
+    """Design for windows of growing range: ahead only, behind only and both ways.
+
+    Each design is also started from the narrower one's gain, so no column ever rises.
+
+    Parameters
+    ----------
+    plant : RingPlant
+    ranges : list of int, optional
+        Numbers of vehicles heard on a side. By default 0 to 10, or to half the ring.
+    weights : Weights, optional
+
+    Returns
+    -------
+    RangeCosts
+
+    Examples
+    --------
+    >>> costs = mt.range_costs(mt.paper_ring(seed=0).linearize(15), [0, 5]).table
+    >>> bool(costs.loc[5, "behind"] < costs.loc[5, "ahead"])
+    True
+    """
+    ring = linear_ring(plant)
+    listed = range(min(ring.n // 2, 10) + 1) if ranges is None else checks.items("ranges", ranges)
+    reaches = sorted({checks.integer(f"ranges[{k}]", reach) for k, reach in enumerate(listed)})
+    if not reaches:
+        raise InputError("ranges is empty")
+    table = pd.DataFrame(math.nan, index=pd.Index(reaches, name="range"), columns=list(_SIDES))
+    for side, (ahead, behind) in _SIDES.items():
+        best = None
+        for reach in reaches:
+            pattern = window(ring, ahead * reach, behind * reach)
+            design = structured_h2(ring, pattern, weights)
+            if best is not None and design.cost > best.cost:
+                design = structured_h2(ring, pattern, weights, start=best.K)
+            best, table.loc[reach, side] = design, design.cost
+    return RangeCosts(table, lqr(ring, weights).cost)

@@ -1,0 +1,201 @@
+"""Where on the ring the CAVs do most good."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mtcontrol import checks
+from mtcontrol.display import Summary
+from mtcontrol.errors import DesignError, InputError
+from mtcontrol.model.ring import Ring, linearized
+from mtcontrol.progress import progress_bar
+from mtcontrol.synthesis.lqr import lqr
+from mtcontrol.synthesis.patterns import window
+from mtcontrol.synthesis.structured import structured_h2
+from mtcontrol.synthesis.weights import Weights, check_weights
+
+if TYPE_CHECKING:
+    import control
+
+Places = tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Placement(Summary):
+    """The result of `place_cavs`.
+
+    Attributes
+    ----------
+    best, worst : tuple of int
+        The CAVs' vehicle numbers.
+    best_cost, worst_cost : float
+    exhaustive : bool
+        Whether every placement was tried. If not, these are the best and the worst found.
+    ring : Ring
+        The ring with its CAVs at ``best``.
+    table : pandas.DataFrame
+        Each placement tried, by rising ``cost``. Where the velocity is out of reach or the design
+        fails, the cost is NaN and ``message`` says why.
+    """
+
+    best: Places
+    best_cost: float
+    worst: Places
+    worst_cost: float
+    exhaustive: bool
+    ring: Ring
+    table: pd.DataFrame
+
+    def plot(self, ax: Any = None) -> "control.ControlPlot":
+        """Draw the best and the worst placement, on two axes."""
+        from mtcontrol.plotting.studies import placement_plot
+
+        return placement_plot(self, ax)
+
+    def _summary(self) -> tuple[str, dict[str, str]]:
+        how = "all that differ" if self.exhaustive else "a search, so not proved best or worst"
+        failed = int(self.table["cost"].isna().sum())
+        return "CAV placement", {
+            "best": f"{list(self.best)}, cost {self.best_cost:.7g}",
+            "worst": f"{list(self.worst)}, cost {self.worst_cost:.7g}",
+            "tried": f"{len(self.table)} ({how})" + (f"; {failed} had no design" if failed else ""),
+        }
+
+
+def place_cavs(
+    ring: Ring,
+    count: int,
+    velocity: float,
+    weights: Weights | None = None,
+    *,
+    ahead: int | None = None,
+    behind: int | None = None,
+    max_designs: int = 2000,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Placement:
+    """Find the places for ``count`` CAVs with the lowest and the highest H2 cost.
+
+    All placements are tried if they number no more than ``max_designs``; among identical drivers,
+    rotations count as one. Otherwise a local search moves one CAV at a time, from an even spread,
+    a platoon and random starts.
+
+    Parameters
+    ----------
+    ring : Ring
+        Its own ``cavs`` play no part.
+    count : int
+    velocity : float
+    weights : Weights, optional
+    ahead, behind : int, optional
+        The window that each CAV hears; one left out is 0. By default the CAVs hear everyone.
+    max_designs : int
+    seed : int
+        Seed of the random starts.
+    progress : bool, optional
+
+    Returns
+    -------
+    Placement
+
+    Examples
+    --------
+    >>> placement = mt.place_cavs(mt.Ring([mt.OVM()] * 12, length=240), 2, velocity=15)
+    >>> placement.best, placement.worst
+    ((0, 6), (0, 1))
+    """
+    n, weights = checks.instance("ring", ring, Ring).n, check_weights(weights)
+    count = checks.integer("count", count, at_least=1)
+    max_designs = checks.integer("max_designs", max_designs, at_least=2)
+    velocity = checks.number("velocity", velocity, above=0)
+    if count > n:
+        raise InputError(f"count is {count}, but the ring has only {n} vehicles")
+    weights.diagonals(n, range(count))
+    reach = None
+    if ahead is not None or behind is not None:
+        reach = checks.integer("ahead", ahead or 0), checks.integer("behind", behind or 0)
+    uniform = all(np.ndim(value) == 0 for value in vars(weights).values())
+    symmetric = uniform and len(set(ring.drivers)) == 1
+    exhaustive = math.comb(n, count) // (n if symmetric else 1) <= max_designs
+    tried: dict[Places, tuple[float, str]] = {}
+
+    def cost(places: Places) -> float:
+        turns = places if symmetric else (0,)
+        key = min(tuple(sorted((place - turn) % n for place in places)) for turn in turns)
+        if key not in tried:
+            tried[key] = _design_cost(replace(ring, cavs=key), velocity, weights, reach)
+            bar.update()
+        return tried[key][0]
+
+    total = math.comb(n, count) // (n if symmetric else 1) if exhaustive else max_designs
+    with progress_bar(total, "design", progress) as bar:
+        if exhaustive:
+            for places in itertools.combinations(range(n), count):
+                cost(places)
+        else:
+            rng = np.random.default_rng(checks.integer("seed", seed))
+            even, platoon = tuple(k * n // count for k in range(count)), tuple(range(count))
+            _search(cost, even, n, rng, lambda: len(tried) >= max_designs // 2)
+            _search(lambda p: -cost(p), platoon, n, rng, lambda: len(tried) >= max_designs)
+
+    rows = [(places, *outcome) for places, outcome in tried.items()]
+    table = pd.DataFrame(rows, columns=["cavs", "cost", "message"])
+    table = table.sort_values("cost", kind="stable", ignore_index=True)
+    designed = table.dropna()
+    if designed.empty:
+        raise InputError(f"no placement has a design: {table['message'][0]}")
+    (best, low, _), (worst, high, _) = designed.iloc[0], designed.iloc[-1]
+    return Placement(
+        best, float(low), worst, float(high), exhaustive, replace(ring, cavs=best), table
+    )
+
+
+def _design_cost(
+    ring: Ring, velocity: float, weights: Weights, reach: tuple[int, int] | None
+) -> tuple[float, str]:
+    try:
+        ring.equilibrium(velocity)
+        plant = linearized(ring, velocity)
+        if reach is None:
+            return lqr(plant, weights).cost, ""
+        return structured_h2(plant, window(ring, *reach), weights).cost, ""
+    except (InputError, DesignError) as error:
+        return math.nan, str(error)
+
+
+def _search(
+    cost: Callable[[Places], float],
+    places: Places,
+    n: int,
+    rng: np.random.Generator,
+    spent: Callable[[], bool],
+) -> None:
+    """Descend from ``places`` and then from random starts; ``cost`` remembers what it sees."""
+    for _ in range(1000):
+        lowest = cost(places)
+        while not spent():
+            for move in _moves(places, n):
+                if spent() or cost(move) < lowest:
+                    break
+            else:
+                break
+            if not spent():
+                places, lowest = move, cost(move)
+        if spent():
+            return
+        places = tuple(rng.choice(n, len(places), replace=False).tolist())
+
+
+def _moves(places: Places, n: int) -> Iterator[Places]:
+    """Yield the placements one move away, short moves first: of all CAVs together, or of one."""
+    for distance in range(1, n // 2 + 1):
+        for shift in (distance, -distance):
+            yield tuple((place + shift) % n for place in places)
+            for k, place in enumerate(places):
+                if (place + shift) % n not in places:
+                    yield (*places[:k], (place + shift) % n, *places[k + 1 :])

@@ -1,0 +1,153 @@
+"""Drawing uncertain plants, and judging gains on them."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.stats import beta
+
+from mtcontrol import checks
+from mtcontrol.errors import InputError
+from mtcontrol.model.delays import Delays
+from mtcontrol.model.drivers import Driver
+from mtcontrol.model.linear import LinearRing
+from mtcontrol.model.plant import RingPlant
+from mtcontrol.model.ring import Ring
+from mtcontrol.synthesis.cost import h2_cost
+from mtcontrol.synthesis.structured import alike_rings
+from mtcontrol.synthesis.weights import Weights
+
+if TYPE_CHECKING:
+    from mtcontrol.studies.calibration import DriverFit
+
+_ATTEMPTS = 200
+
+
+def draw_plants(
+    ring: Ring,
+    velocity: float | tuple[float, float],
+    count: int,
+    *,
+    uncertainty: "float | Sequence[float | DriverFit]" = 0.1,
+    seed: int = 0,
+) -> list[RingPlant]:
+    """Draw plants with uncertain drivers, at one velocity or over a range.
+
+    A drawn driver who cannot be linearized at the velocity is drawn again. The ring's length plays
+    no part: it sets the CAVs' spacing, which the linear plant does not depend on.
+
+    Parameters
+    ----------
+    ring : Ring
+    velocity : float or (float, float)
+        A range is sampled uniformly.
+    count : int
+    uncertainty : float, or list with one entry for each vehicle
+        A number scales each of the driver's parameters by its own uniform factor within that
+        share of one. A `DriverFit` replaces the driver by draws from the fit's uncertainty.
+    seed : int
+        Use different seeds for designing and for judging.
+
+    Returns
+    -------
+    list of RingPlant
+
+    Examples
+    --------
+    >>> len(mt.draw_plants(mt.paper_ring(seed=0), (12, 16), 5, uncertainty=0.2))
+    5
+    """
+    checks.instance("ring", ring, Ring)
+    speeds = np.atleast_1d(checks.array("velocity", velocity))
+    if speeds.shape not in ((1,), (2,)) or not 0 < speeds[0] <= speeds[-1]:
+        raise InputError(
+            f"velocity must be a positive number or a pair (low, high), got {velocity}"
+        )
+    listed = isinstance(uncertainty, Sequence | np.ndarray)
+    sources = checks.items("uncertainty", uncertainty) if listed else (uncertainty,) * ring.n
+    if len(sources) != ring.n:
+        raise InputError(f"uncertainty has {len(sources)} entries, but there are {ring.n} vehicles")
+    for source in sources:
+        if not hasattr(source, "sample") and checks.number("uncertainty", source, at_least=0) >= 1:
+            raise InputError(f"uncertainty is a share of each parameter, below 1; got {source}")
+    rng = np.random.default_rng(checks.integer("seed", seed))
+    plants = []
+    for _ in range(checks.integer("count", count, at_least=1)):
+        speed, coefficients = rng.uniform(speeds[0], speeds[-1]), np.zeros((ring.n, 3))
+        for i in sorted(set(range(ring.n)) - set(ring.cavs)):
+            coefficients[i] = _draw_coefficients(i, ring.drivers[i], sources[i], speed, rng)
+        plants.append(RingPlant(LinearRing(coefficients, tuple(ring.cavs))))
+    return plants
+
+
+def _draw_coefficients(
+    vehicle: int, driver: Driver, source: Any, velocity: float, rng: np.random.Generator
+) -> tuple[float, float, float]:
+    for _ in range(_ATTEMPTS):
+        try:
+            if hasattr(source, "sample"):
+                return source.sample(1, seed=int(rng.integers(2**63)))[0].coefficients(velocity)
+            factors = rng.uniform(1 - source, 1 + source, len(driver.parameters))
+            drawn = {k: v * f for (k, v), f in zip(driver.parameters.items(), factors, strict=True)}
+            return driver.with_parameters(**drawn).coefficients(velocity)
+        except InputError as error:
+            reason = error
+    raise InputError(f"vehicle {vehicle}: no drawn driver fits {velocity:g} m/s ({reason})")
+
+
+def compare_gains(
+    gains: Mapping[str, Any],
+    plants: Sequence[Any],
+    weights: Weights | None = None,
+    *,
+    delays: Delays | None = None,
+) -> pd.DataFrame:
+    """Judge gains on the same sampled plants. The result is sampled, not guaranteed.
+
+    Parameters
+    ----------
+    gains : dict of str to array_like or Design
+    plants : list of RingPlant
+        Fresh draws, which no gain was designed on.
+    weights : Weights, optional
+    delays : Delays, optional
+
+    Returns
+    -------
+    pandas.DataFrame
+        For each gain: the number of ``samples``, the ``stable_share`` of them, the one-sided 95%
+        Clopper-Pearson bound ``stable_share_low``, and the ``median_cost`` and ``worst_cost``, in
+        which an unstable plant counts as infinite. ``mean_common_cost`` is the mean over the
+        plants that every gain stabilizes.
+
+    Examples
+    --------
+    >>> ring = mt.paper_ring(seed=0)
+    >>> table = mt.compare_gains({"LQR": mt.lqr(ring.linearize(15))}, mt.draw_plants(ring, 15, 20))
+    >>> float(table.loc["LQR", "stable_share"])
+    1.0
+    """
+    if not isinstance(gains, Mapping) or not gains:
+        raise InputError('gains must be a dict such as {"nominal": K}, from name to gain')
+    rings = alike_rings(plants)
+    costs = np.array(
+        [
+            [h2_cost(ring, getattr(gain, "K", gain), weights, delays=delays) for ring in rings]
+            for gain in gains.values()
+        ]
+    )
+    stable, count = np.isfinite(costs).sum(axis=1), len(rings)
+    common = np.isfinite(costs).all(axis=0)
+    columns = {
+        "samples": count,
+        "stable_share": stable / count,
+        "stable_share_low": np.where(
+            stable, beta.ppf(0.05, np.maximum(stable, 1), count - stable + 1), 0
+        ),
+        "median_cost": np.median(costs, axis=1),
+        "worst_cost": costs.max(axis=1),
+        "mean_common_cost": costs[:, common].mean(axis=1) if common.any() else math.nan,
+    }
+    return pd.DataFrame(columns, index=pd.Index(list(gains), name="gain"))

@@ -1,0 +1,344 @@
+"""Tuning a filtered linear controller on the nonlinear ring."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from mtcontrol import checks
+from mtcontrol.checks import Array
+from mtcontrol.display import Summary
+from mtcontrol.errors import DesignError, InputError, PrecisionError, ResultWarning
+from mtcontrol.model.delays import Delays
+from mtcontrol.model.linear import LinearRing
+from mtcontrol.model.ring import Ring, linearized
+from mtcontrol.model.state import RingState, check_state
+from mtcontrol.progress import progress_bar
+from mtcontrol.simulation.controllers import LinearFeedback, SafetyFilter
+from mtcontrol.simulation.run import prepare
+from mtcontrol.simulation.scenario import Scenario
+from mtcontrol.simulation.sweep import Case, run_cases
+from mtcontrol.studies import setup
+from mtcontrol.synthesis.cost import h2_cost
+from mtcontrol.synthesis.dense_cost import DenseCost
+from mtcontrol.synthesis.design import Design
+from mtcontrol.synthesis.structured import structured_h2
+from mtcontrol.synthesis.weights import Weights, check_weights
+
+MAX_FREE_GAINS = 400
+_POPULATION = 16
+_TRAINING_RUNS = 20
+_LARGEST_HEADWAY = 2.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TunedController(Summary):
+    """The result of `tune_controller`.
+
+    Attributes
+    ----------
+    controller : SafetyFilter
+        The tuned filter around the tuned `LinearFeedback`.
+    K : ndarray
+        The tuned gain: zero off the pattern, and stabilizing.
+    h2_cost : float
+        Its H2 cost, beside ``design.cost``.
+    design : Design
+        The H2 design from which tuning started.
+    table : pandas.DataFrame
+        The filtered H2 design and the tuned controller, on the scenarios used for tuning and on
+        three sets that were not: other braking strengths, noise and random starts.
+    """
+
+    controller: SafetyFilter
+    K: Array
+    h2_cost: float
+    design: Design
+    table: pd.DataFrame
+
+    def _summary(self) -> tuple[str, dict[str, str]]:
+        rows = {
+            "H2 cost": f"{self.h2_cost:.5g} (from {self.design.cost:.5g})",
+            "filter": f"min_gap {self.controller.min_gap:g} m, headway {self.controller.headway:.3g} s",
+        }
+        for name, both in self.table.groupby(level="scenarios", sort=False):
+            old, new = both.iloc[0], both.iloc[1]
+            rows[str(name)] = (
+                f"mean cost {new['mean_cost']:.4g} (from {old['mean_cost']:.4g}), largest CAV "
+                f"spacing {new['max_cav_spacing']:.1f} m (from {old['max_cav_spacing']:.1f})"
+            )
+        return "Tuned controller", rows
+
+
+def tune_controller(
+    ring: Ring,
+    target: RingState,
+    pattern: ArrayLike,
+    weights: Weights | None = None,
+    *,
+    scenarios: Sequence[Scenario] | None = None,
+    delays: Delays | None = None,
+    min_gap: float = 5.0,
+    h2_slack: float = 0.3,
+    spacing_weight: float = 1.0,
+    generations: int = 100,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> TunedController:
+    """Tune the gain and the safety filter's headway on nonlinear runs, by CMA-ES.
+
+    The search starts from the filtered H2 design. It minimizes the mean quadratic cost plus
+    ``spacing_weight`` times the largest CAV spacing, each relative to the start's. Emergency
+    braking and any gap below ``min_gap`` are penalized. The H2 cost may rise by ``h2_slack`` and no
+    more, which keeps the loop stable and keeps the gain from fitting only these runs.
+
+    Parameters
+    ----------
+    ring : Ring
+    target : RingState
+        An equilibrium of the ring.
+    pattern : array_like of bool, shape (m, 2n)
+        With at most 400 free gains.
+    weights : Weights, optional
+    scenarios : list of Scenario, optional
+        What to tune on. By default Experiment C: each human in turn, or 20 spread over the ring,
+        brakes at -3 m/s² for 3 s.
+    delays : Delays, optional
+        For the H2 design and the default scenarios.
+    min_gap : float
+        The filter's smallest gap, m.
+    h2_slack : float
+        The share by which the H2 cost may exceed the design's.
+    spacing_weight : float
+        Raise it for a tighter CAV; lower it for a smoother ring.
+    generations : int
+        Each simulates 16 controllers on every scenario.
+    seed : int
+    progress : bool, optional
+        Whether to show a progress bar. By default only in a terminal or a notebook.
+
+    Returns
+    -------
+    TunedController
+
+    Warns
+    -----
+    ResultWarning
+        If the best controller found still has emergency braking or a short gap in the runs.
+    """
+    checks.instance("ring", ring, Ring)
+    weights, velocity = check_weights(weights), _equilibrium_velocity(ring, target)
+    h2_slack = checks.number("h2_slack", h2_slack, above=0)
+    spacing_weight = checks.number("spacing_weight", spacing_weight, at_least=0)
+    generations, seed = checks.integer("generations", generations), checks.integer("seed", seed)
+    plant = linearized(ring, velocity)
+    design = structured_h2(plant, pattern, weights, delays=delays)
+    if design.pattern.sum() > MAX_FREE_GAINS:
+        raise InputError(
+            f"tuning is limited to {MAX_FREE_GAINS} free gains, and pattern has "
+            f"{design.pattern.sum()}. Use a narrower window"
+        )
+    untuned = SafetyFilter(LinearFeedback(design.K, target), min_gap=min_gap)
+    sets = _scenario_sets(ring, target, delays, scenarios)
+    # Default runs are searched at a coarser step; the table is made at the full one.
+    training = sets["tuning"]
+    if scenarios is None:
+        with_coarse_step = [replace(scenario, duration=120, dt=0.02) for scenario in training]
+        training = with_coarse_step if _accepts(ring, untuned, with_coarse_step[0]) else training
+    untuned = _with_safe_target(ring, untuned, training)
+
+    search = _Search(ring, plant, design, untuned, training, h2_slack, spacing_weight)
+    tuned = search.run(generations, seed, progress)
+    runs = {
+        (name, label): _simulate(ring, [controller], cases, weights)
+        for name, cases in sets.items()
+        for label, controller in (("H2 design", untuned), ("tuned", tuned))
+    }
+    table = pd.DataFrame([_digest(each) for each in runs.values()])
+    table.index = pd.MultiIndex.from_tuples(list(runs), names=["scenarios", "controller"])
+    outcome = table.loc["tuning", "tuned"]
+    if outcome["emergency_runs"] or not outcome["min_gap"] >= untuned.min_gap:
+        warnings.warn(
+            f"after tuning, {outcome['emergency_runs']:.0f} runs still have emergency braking by "
+            f"some vehicle and the smallest gap is {outcome['min_gap']:.3g} m. The filter protects "
+            "only the CAV's own gap; see the result's table",
+            ResultWarning,
+            stacklevel=2,
+        )
+    K = tuned.controller.K
+    return TunedController(tuned, K, h2_cost(plant, K, weights, delays=delays), design, table)
+
+
+def _equilibrium_velocity(ring: Ring, target: RingState) -> float:
+    velocity = float(check_state("target", target, ring.n).velocity.mean())
+    expected = ring.equilibrium(velocity)
+    humans = setup.humans(ring)
+    errors = [target.velocity - velocity, (target.spacing - expected.spacing)[humans]]
+    if np.abs(np.concatenate([*errors, [target.spacing.sum() - ring.length]])).max() > 1e-6:
+        raise InputError(
+            "target is not an equilibrium of this ring; use ring.equilibrium(velocity)"
+        )
+    return velocity
+
+
+def _scenario_sets(
+    ring: Ring, target: RingState, delays: Delays | None, given: Sequence[Scenario] | None
+) -> dict[str, list[Scenario]]:
+    humans = setup.humans(ring)
+    spread = np.unique(np.linspace(0, len(humans) - 1, _TRAINING_RUNS).round().astype(int))
+    vehicles, velocity = [humans[k] for k in spread], target.velocity.mean()
+    if given is None:
+        tuning = [setup.braking(target, i, delays=delays) for i in vehicles]
+    elif not (tuning := list(checks.items("scenarios", given))):
+        raise InputError("scenarios is empty")
+    return {
+        "tuning": tuning,
+        "other braking": [
+            setup.braking(target, i, strength, delays=delays)
+            for strength in (-1.5, -4.5)
+            for i in vehicles
+        ],
+        "noise": [
+            Scenario(target, noise=setup.PAPER_NOISE, seed=k, delays=delays) for k in range(16)
+        ],
+        "random starts": [
+            Scenario(setup.random_start(ring, velocity, k), delays=delays) for k in range(16)
+        ],
+    }
+
+
+def _accepts(ring: Ring, controller: SafetyFilter, scenario: Scenario) -> bool:
+    try:
+        prepare(ring, controller, scenario)
+    except InputError:
+        return False
+    return True
+
+
+def _with_safe_target(ring: Ring, safe: SafetyFilter, scenarios: list[Scenario]) -> SafetyFilter:
+    """Shorten the filter's headway until it lets the CAVs stay at the target."""
+    for headway in (safe.headway, max(0.05, *(scenario.dt for scenario in scenarios))):
+        candidate = replace(safe, headway=headway)
+        caveats = [text for each in scenarios for text in prepare(ring, candidate, each).caveats]
+        if not (unsafe := [text for text in caveats if "safe set" in text]):
+            return candidate
+    raise DesignError(f"no filter with min_gap = {safe.min_gap:g} m can be tuned: {unsafe[0]}")
+
+
+def _simulate(
+    ring: Ring, controllers: Sequence[SafetyFilter], scenarios: list[Scenario], weights: Weights
+) -> pd.DataFrame:
+    cases = [Case(ring, controller, each, None) for controller in controllers for each in scenarios]
+    return run_cases(cases, weights)
+
+
+def _digest(runs: pd.DataFrame) -> dict[str, float]:
+    return {
+        "mean_cost": runs["cost"].mean(skipna=False),
+        "max_cav_spacing": runs["max_cav_spacing"].max(),
+        "min_gap": runs["min_gap"].min(),
+        "emergency_runs": (runs["emergency_brakes"] > 0).sum(),
+        "collisions": runs["collisions"].sum(),
+        "runs": len(runs),
+    }
+
+
+class _Search:
+    """CMA-ES in coordinates where the allowed rise in H2 cost is about the unit ball."""
+
+    def __init__(
+        self,
+        ring: Ring,
+        plant: LinearRing,
+        design: Design,
+        untuned: SafetyFilter,
+        scenarios: list[Scenario],
+        h2_slack: float,
+        spacing_weight: float,
+    ):
+        self.ring, self.plant, self.design, self.untuned = ring, plant, design, untuned
+        self.scenarios, self.spacing_weight = scenarios, spacing_weight
+        self.h2_limit = design.cost * (1 + h2_slack)
+        self.shortest_headway = max(0.05, *(scenario.dt for scenario in scenarios))
+        self.directions = _whitening(plant, design) * math.sqrt(h2_slack * design.cost)
+        self.reference = _digest(_simulate(ring, [untuned], scenarios, design.weights))
+
+    def run(self, generations: int, seed: int, progress: bool | None) -> SafetyFilter:
+        import cma
+
+        size, rng = self.directions.shape[1], np.random.default_rng(seed)
+        options = {
+            "popsize": _POPULATION,
+            "randn": lambda *shape: rng.standard_normal(shape),
+            "seed": math.nan,
+            "verbose": -9,
+            "signals_filename": "",
+        }
+        strategy = cma.CMAEvolutionStrategy(np.zeros(size + 1), 0.5 / math.sqrt(size), options)
+        best, lowest = self.untuned, self.scores([self.untuned])[0]
+        with progress_bar(generations, "generation", progress) as bar:
+            for _ in range(generations):
+                points = strategy.ask()
+                controllers = [self.controller(point) for point in points]
+                scores = self.scores(controllers)
+                strategy.tell(points, scores)
+                if min(scores) < lowest:
+                    best, lowest = controllers[int(np.argmin(scores))], min(scores)
+                bar.update()
+        return best
+
+    def controller(self, point: Array) -> SafetyFilter:
+        """Return the controller at ``point``, drawn back towards the design into the H2 limit."""
+        step = np.zeros(self.design.K.shape)
+        step[self.design.pattern] = self.directions @ point[:-1]
+        room = self.h2_limit - self.design.cost
+        while (cost := self._h2_cost(self.design.K + step)) > self.h2_limit:
+            step *= min(max(math.sqrt(room / (cost - self.design.cost)), 0.5), 0.99)
+        headway = self.untuned.headway * math.exp(min(3 * point[-1], 10))
+        return replace(
+            self.untuned,
+            controller=replace(self.untuned.controller, K=self.design.K + step),
+            headway=float(np.clip(headway, self.shortest_headway, _LARGEST_HEADWAY)),
+        )
+
+    def scores(self, controllers: list[SafetyFilter]) -> list[float]:
+        runs = _simulate(self.ring, controllers, self.scenarios, self.design.weights)
+        count = len(self.scenarios)
+        return [self._score(runs.iloc[k : k + count]) for k in range(0, len(runs), count)]
+
+    def _score(self, runs: pd.DataFrame) -> float:
+        digest: dict[str, Any] = _digest(runs)
+        score = (
+            digest["mean_cost"] / max(self.reference["mean_cost"], 1e-9)
+            + self.spacing_weight * digest["max_cav_spacing"] / self.reference["max_cav_spacing"]
+            + 10 * digest["emergency_runs"] / len(runs)
+            + max(1.01 * self.untuned.min_gap - digest["min_gap"], 0)
+            + 10 * runs["message"].str.contains("safe set").any()
+        )
+        return float(score) if math.isfinite(score) else 1e9
+
+    def _h2_cost(self, K: Array) -> float:
+        try:
+            return h2_cost(self.plant, K, self.design.weights, delays=self.design.delays)
+        except PrecisionError:
+            return math.inf
+
+
+def _whitening(plant: LinearRing, design: Design) -> Array:
+    """Return columns that are changes of the free gains, each adding about 1 to the H2 cost."""
+    from scipy.linalg import block_diag
+
+    cost = DenseCost(plant, design.weights)
+    evaluation = cost(design.K) or cost(structured_h2(plant, design.pattern, design.weights).K)
+    assert evaluation is not None and evaluation.covariance is not None
+    blocks = []
+    for row, r in zip(design.pattern, cost.r, strict=True):
+        values, vectors = np.linalg.eigh(r * evaluation.covariance[np.ix_(row, row)])
+        felt = values > 1e-9 * values.max()
+        blocks.append(vectors[:, felt] / np.sqrt(values[felt]))
+    return block_diag(*blocks)
