@@ -34,10 +34,14 @@ def targets_plot(
     responses: Mapping[str, RingResponse], targets: list[float], ax: Any
 ) -> control.ControlPlot:
     """Draw velocity profiles with their target velocities."""
-    plot = grid_plot(responses, "velocity", ax)
+    plot = draw_panels(responses, "velocity", style.panels(ax, 2, 3, (10, 6), sharex=True))
+    # The controlled panels share a range of their own, since the wave would dwarf them.
+    controlled = [each.velocity for each in responses.values() if each.controller is not None]
     for panel, target in zip(plot.axes.flat, targets, strict=True):
+        panel.tick_params(labelleft=True)
         if np.isfinite(target):
             panel.axhline(target, color=style.INK, linestyle="--", linewidth=0.8, label="Target")
+            panel.set_ylim(np.min(controlled) - 0.5, np.max(controlled) + 1.5)
         if panel.get_legend():
             add_legend(panel)
     return style.finished(plot.axes)

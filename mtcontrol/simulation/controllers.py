@@ -79,8 +79,8 @@ class FollowerStopper:
 class PISaturation:
     """PI with saturation (Stern et al., 2018): follow the own mean velocity, and close long gaps.
 
-    The acceleration is 0.6 times the command's excess over the own velocity. Before the run, the
-    CAV is taken to have held its starting velocity.
+    The acceleration is 0.6 times the command's excess over the own velocity. Early in a run, the
+    mean is over the time that has passed.
 
     Parameters
     ----------

@@ -17,6 +17,7 @@ from mtcontrol.simulation.lanes import (
     compilable,
     compile_cached,
     load,
+    shift_in,
     store,
 )
 from mtcontrol.simulation.layout import WIDTH, ControlMemory, CustomLaws, Settings
@@ -26,26 +27,42 @@ EPISODE_PAUSE = 1.0
 
 
 def get(cars: Array, row: int, element: int) -> Any:
-    return load(cars, row * cars.shape[1] + WIDTH + element)
+    return load(cars, at.cell(row, element))
 
 
 def put(cars: Array, row: int, element: int, value: Any) -> None:
-    store(cars, row * cars.shape[1] + WIDTH + element, value)
+    store(cars, at.cell(row, element), value)
 
 
 def add(cars: Array, row: int, element: int, value: Any) -> None:
     put(cars, row, element, get(cars, row, element) + value)
 
 
-def sense(cars: Array, e: int, batch: Settings) -> Any:
+def sense(cars: Array, e: int) -> Any:
     """Return the gap, the own velocity and the leader's velocity."""
     gap = get(cars, at.SPACING, e) - get(cars, at.LEADER_LENGTH, e)
-    return gap, get(cars, at.VELOCITY, e), get(cars, at.VELOCITY, e - batch.runs)
+    return gap, get(cars, at.VELOCITY, e), get(cars, at.LEADER_VELOCITY, e)
 
 
-def drive_humans(cars: Array, batch: Settings) -> None:
-    for e in range(0, batch.vehicles * batch.runs, WIDTH):
-        gap, v, leader_v = sense(cars, e, batch)
+def tiles(batch: Settings) -> int:
+    return (batch.vehicles * batch.runs + WIDTH - 1) // WIDTH
+
+
+def last_velocity(cars: Array, batch: Settings) -> Any:
+    """Return the velocity of vehicle 0's leader: the one place that knows the road is a ring."""
+    if batch.runs == 1:
+        return broadcast(cars[at.cell(at.VELOCITY, batch.vehicles - 1)])
+    return get(cars, at.VELOCITY, (batch.vehicles - 1) * WIDTH)
+
+
+def drive_humans(cars: Array, ahead: Any, batch: Settings) -> None:
+    """Note each leader's velocity, starting from ``ahead``, and apply the built-in laws."""
+    for tile in range(tiles(batch)):
+        e = tile * WIDTH
+        v = get(cars, at.VELOCITY, e)
+        put(cars, at.LEADER_VELOCITY, e, shift_in(ahead, v) if batch.runs == 1 else ahead)
+        ahead = v
+        gap, v, leader_v = sense(cars, e)
         law, row = get(cars, at.LAW, e), at.PARAMETERS
         p0, p1, p2 = get(cars, row, e), get(cars, row + 1, e), get(cars, row + 2, e)
         p3, p4 = get(cars, row + 3, e), get(cars, row + 4, e)
@@ -59,19 +76,19 @@ def drive_humans(cars: Array, batch: Settings) -> None:
         put(cars, at.COMMAND, e, command)
 
 
-def drive_custom(cars: Array, custom: CustomLaws, batch: Settings, step: int) -> None:
+def drive_custom(cars: Array, custom: CustomLaws, step: int) -> None:
     frames = custom.frames
     for k in range(len(custom.elements)):
-        cell = WIDTH + custom.elements[k]
+        e = custom.elements[k]
         frames[k, 0] = math.nan
-        frames[k, 1] = cars[at.SPACING, cell] - cars[at.LEADER_LENGTH, cell]
-        frames[k, 2] = cars[at.VELOCITY, cell - batch.runs] - cars[at.VELOCITY, cell]
-        frames[k, 3] = cars[at.VELOCITY, cell]
+        frames[k, 1] = cars[at.cell(at.SPACING, e)] - cars[at.cell(at.LEADER_LENGTH, e)]
+        frames[k, 2] = cars[at.cell(at.LEADER_VELOCITY, e)] - cars[at.cell(at.VELOCITY, e)]
+        frames[k, 3] = cars[at.cell(at.VELOCITY, e)]
         call_law(custom.addresses[k], frames, k * frames.shape[1])
         if not math.isnan(frames[k, 0]):
-            cars[at.COMMAND, cell] = frames[k, 0]
-        elif cars[at.LAW_FAILED_AT, cell] < 0:
-            cars[at.LAW_FAILED_AT, cell] = step
+            cars[at.cell(at.COMMAND, e)] = frames[k, 0]
+        elif cars[at.cell(at.LAW_FAILED_AT, e)] < 0:
+            cars[at.cell(at.LAW_FAILED_AT, e)] = step
 
 
 def delayed_slots(step: int, delay: float, slots: int) -> Any:
@@ -82,14 +99,13 @@ def delayed_slots(step: int, delay: float, slots: int) -> Any:
 
 def react_late(cars: Array, past: Array, batch: Settings, step: int) -> None:
     """Replace each driver's command by that of a reaction time ago."""
-    for e in range(0, batch.vehicles * batch.runs, WIDTH):
-        store(past, step % len(past) * past.shape[1] + e, get(cars, at.COMMAND, e))
-    delay, newer, older, share = -1.0, 0, 0, 0.0
+    now, delay, newer, older, share = step % len(past), -1.0, 0, 0, 0.0
     for e in range(batch.vehicles * batch.runs):
-        if cars[at.REACTION_STEPS, WIDTH + e] != delay:
-            delay = cars[at.REACTION_STEPS, WIDTH + e]
+        if cars[at.cell(at.REACTION_STEPS, e)] != delay:
+            delay = cars[at.cell(at.REACTION_STEPS, e)]
             newer, older, share = delayed_slots(step, delay, len(past))
-        cars[at.COMMAND, WIDTH + e] = past[newer, e] + share * (past[older, e] - past[newer, e])
+        past[now, e] = cars[at.cell(at.COMMAND, e)]
+        cars[at.cell(at.COMMAND, e)] = past[newer, e] + share * (past[older, e] - past[newer, e])
 
 
 def feedback(cars: Array, memory: ControlMemory, part: int) -> Any:
@@ -119,7 +135,8 @@ def update_pi(radar: Any, active: Any, memory: ControlMemory, c: int, sample: in
     store(memory.history, oldest, v)
     store(memory.velocity_sum, c * WIDTH, total)
     previous = load(memory.command, c * WIDTH)
-    command = control_laws.pi_saturation(gap, v, leader_v, total / slots, previous)
+    mean = total / min(sample + 1, slots)
+    command = control_laws.pi_saturation(gap, v, leader_v, mean, previous)
     store(memory.command, c * WIDTH, where(active, command, v))
 
 
@@ -127,7 +144,7 @@ def drive_cavs(cars: Array, runs: Array, memory: ControlMemory, batch: Settings,
     active = load(runs, at.ACTIVE * WIDTH) > 0.0
     for c in range(len(memory.cavs)):
         e = memory.cavs[c] * batch.runs
-        gap, v, leader_v = sense(cars, e, batch)
+        gap, v, leader_v = sense(cars, e)
         if batch.control == at.LINEAR:
             u = linear_command(cars, memory, batch, c, step)
         elif batch.control == at.FOLLOWER_STOPPER:
@@ -157,22 +174,26 @@ def count_episode(cars: Array, e: int, now: Any, step: int, rows: Any, pause: fl
 
 
 def limited_command(cars: Array, e: int, radar: Any, batch: Settings, step: int) -> Any:
-    """Apply events, limits and emergency braking, and note emergencies and collisions."""
+    """Apply events, limits and emergency braking, and note emergencies and collisions.
+
+    Return the command, and where the ordinary driving still holds.
+    """
     gap, v, leader_v = radar
     forced = get(cars, at.FORCED, e)
     command = where(forced < math.inf, forced, get(cars, at.COMMAND, e))
     command = clip(command, -batch.braking, batch.max_acceleration)
     touching = gap <= 0.0
     danger = (v * v - leader_v * leader_v >= 2.0 * batch.braking * gap) | touching
+    ordinary = broadcast(1.0)
     if any_lane(danger):
         if batch.emergency_braking:
-            command = where(danger, -batch.braking, command)
+            command, ordinary = where(danger, -batch.braking, command), where(danger, 0.0, 1.0)
             rows = at.EMERGENCIES, at.LAST_EMERGENCY
             count_episode(cars, e, danger, step, rows, max(EPISODE_PAUSE / batch.dt, 1.0))
         count_episode(cars, e, touching, step, (at.COLLISIONS, at.LAST_COLLISION), 1.0)
         first = get(cars, at.FIRST_COLLISION, e)
         put(cars, at.FIRST_COLLISION, e, where(touching & (first < 0.0), step, first))
-    return command
+    return command, ordinary
 
 
 def actuate(cars: Array, e: int, command: Any) -> Any:
@@ -194,12 +215,12 @@ def move(
     band = load(runs, at.SETTLING_BAND * WIDTH)
     stopping_rate = -1.0 / batch.dt
     if sampled and record.shape[1]:
-        record[0, sample, -1] = cars[at.SUM_VELOCITY, WIDTH]
-    # From the back, so that each vehicle still sees its leader's old velocity.
-    for e in range((batch.vehicles * batch.runs - 1) // WIDTH * WIDTH, -1, -WIDTH):
-        gap, v, leader_v = sense(cars, e, batch)
+        record[0, sample, -1] = cars[at.cell(at.SUM_VELOCITY, 0)]
+    for tile in range(tiles(batch)):
+        e = tile * WIDTH
+        gap, v, leader_v = sense(cars, e)
         spacing = get(cars, at.SPACING, e)
-        command = limited_command(cars, e, (gap, v, leader_v), batch, step)
+        command, ordinary = limited_command(cars, e, (gap, v, leader_v), batch, step)
         acceleration = actuate(cars, e, command) if batch.lag > 0 else command
         acceleration = maximum(acceleration, stopping_rate * v)
         spacing_error, velocity_error = spacing - get(cars, at.REFERENCE_SPACING, e), v - reference
@@ -224,11 +245,12 @@ def move(
         put(cars, at.SPACING, e, spacing + batch.dt * (leader_v - v))
         v = v + batch.dt * acceleration
         if len(kicks):
-            v = v + load(kicks, kick * kicks.shape[1] + e)
+            v = v + ordinary * load(kicks, kick * kicks.shape[1] + e)
         put(cars, at.VELOCITY, e, maximum(v, 0.0))
 
 
-compilable(get, put, add, sense, drive_humans, drive_custom, delayed_slots, react_late)
+compilable(at.cell, get, put, add, sense, tiles, last_velocity)
+compilable(drive_humans, drive_custom, delayed_slots, react_late)
 compilable(feedback, linear_command, update_pi, drive_cavs)
 compilable(count_episode, limited_command, actuate, move)
 compilable(control_laws.follower_stopper, control_laws.pi_saturation, control_laws.fuel_rate)
@@ -251,15 +273,8 @@ def _build(digest: str) -> Callable[..., None]:
         """Take steps ``first`` to ``last - 1``. Arrays with no rows switch their feature off."""
         _ = digest
         for step in range(first, last):
-            # The only place that knows that the road is a ring.
-            put(
-                cars,
-                at.VELOCITY,
-                -WIDTH,
-                get(cars, at.VELOCITY, batch.vehicles * batch.runs - WIDTH),
-            )
-            drive_humans(cars, batch)
-            drive_custom(cars, custom, batch, step)
+            drive_humans(cars, last_velocity(cars, batch), batch)
+            drive_custom(cars, custom, step)
             if len(past_commands):
                 react_late(cars, past_commands, batch, step)
             if batch.control != at.NO_CONTROL:

@@ -86,6 +86,13 @@ def broadcast(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
+def shift_in(typing: Any, before: Any, lanes: Any) -> Any:
+    """Move ``lanes`` up by one, and fill the first with the last of ``before``."""
+    order = ir.VectorType(ir.IntType(32), WIDTH)(list(range(WIDTH - 1, 2 * WIDTH - 1)))
+    return _lanes(before, lanes), lambda _, builder, __, args: builder.shuffle_vector(*args, order)
+
+
+@intrinsic
 def any_lane(typing: Any, mask: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         packed = builder.bitcast(args[0], ir.IntType(WIDTH))

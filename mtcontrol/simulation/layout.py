@@ -2,10 +2,11 @@
 
 A batch holds one run, or `WIDTH` runs side by side. Vehicle i of run j is *element*
 i * runs + j, so the vector lanes cover neighbouring vehicles in the first case and the runs in the
-second. Each quantity is one row of elements; `WIDTH` spare cells before a row hold the wrap-around.
+second. Each `WIDTH` elements form a *tile* with one row for each quantity, which puts every
+quantity at a fixed offset from one pointer.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,10 +16,11 @@ from mtcontrol.checks import Array
 WIDTH = 8
 DRIVER_PARAMETERS = 6
 
-# Rows of `cars`. The sums are over steps; spacings and velocities are summed about a reference.
+# Rows of a tile. The sums are over steps; spacings and velocities are summed about a reference.
 (
     SPACING,
     VELOCITY,
+    LEADER_VELOCITY,
     COMMAND,
     LEADER_LENGTH,
     LAW,
@@ -43,7 +45,7 @@ DRIVER_PARAMETERS = 6
     LAG_GAIN,
     ACCELERATION,
     PARAMETERS,
-) = range(26)
+) = range(27)
 CAR_ROWS = PARAMETERS + DRIVER_PARAMETERS
 
 # Rows of `runs`, each WIDTH wide. A lone run fills all lanes, and is ACTIVE only in the first.
@@ -52,6 +54,26 @@ RUN_ROWS = 7
 
 OTHER_LAW, OVM_LAW, IDM_LAW = range(3)
 NO_CONTROL, LINEAR, FOLLOWER_STOPPER, PI_SATURATION, EXTERNAL = range(5)
+
+
+def cell(row: Any, element: Any) -> Any:
+    """Return the flat index, among all tiles, of one quantity of one element."""
+    return (element // WIDTH * CAR_ROWS + row) * WIDTH + element % WIDTH
+
+
+class Cars:
+    """The tiles, read and written as if they were an array indexed by (row, vehicle, run)."""
+
+    def __init__(self, tiles: Array, vehicles: int, runs: int):
+        self.flat = tiles.reshape(-1)
+        elements = np.arange(vehicles * runs).reshape(vehicles, runs)
+        self.cells = cell(np.arange(CAR_ROWS)[:, None, None], elements)
+
+    def __getitem__(self, key: Any) -> Array:
+        return self.flat[self.cells[key]]
+
+    def __setitem__(self, key: Any, values: Any) -> None:
+        self.flat[self.cells[key]] = values
 
 
 class Settings(NamedTuple):

@@ -90,7 +90,9 @@ class Totals:
     def describe_collision(self) -> str | None:
         for vehicle, time in self.collisions().items():
             count = int(self.rows[at.COLLISIONS].sum())
+            overlap = (self.run.ring.leader_lengths - self.rows[at.MIN_SPACING]).max()
             return (
-                f"vehicle {vehicle} hit its leader at t = {time:.6g} s ({count} collisions in all)"
+                f"vehicle {vehicle} touched its leader at t = {time:.6g} s "
+                f"({count} contacts in all, the deepest by {overlap:.2g} m)"
             )
         return None

@@ -20,7 +20,7 @@ from mtcontrol.simulation.controllers import (
     SafetyFilter,
     unwrap,
 )
-from mtcontrol.simulation.layout import WIDTH, ControlMemory, Settings
+from mtcontrol.simulation.layout import WIDTH, Cars, ControlMemory, Settings
 from mtcontrol.simulation.metrics import settling_band
 from mtcontrol.simulation.run import Run, effective_lag
 from mtcontrol.simulation.scenario import Scenario, output_stride, whole_steps
@@ -78,32 +78,28 @@ def history_slots(delay_steps: float, steps: int) -> int:
     return int(min(delay_steps, steps)) + 2
 
 
-def pack_cars(runs: Sequence[Run]) -> tuple[Array, Array]:
-    """Return ``cars``, and a view of its live part as (row, vehicle, run)."""
+def pack_cars(runs: Sequence[Run]) -> Cars:
     n, first = runs[0].ring.n, runs[0]
-    elements = n * len(runs)
-    # A controller's vector load may start at the last vehicle, so a spare vector follows each row.
-    cars = allocate((at.CAR_ROWS, padded(elements) + 2 * WIDTH), "its state", "Use fewer vehicles")
+    shape = padded(n * len(runs)) // WIDTH, at.CAR_ROWS, WIDTH
+    tiles = allocate(shape, "its state", "Use fewer vehicles")
     # Cells past the last vehicle are parked far behind it, where they trigger nothing.
-    cars[at.SPACING] = 1e12
-    cars[[at.FORCED, at.MIN_SPACING]] = math.inf
-    cars[[at.MAX_SPACING, at.LAST_EMERGENCY, at.LAST_COLLISION]] = -math.inf
-    cars[[at.LAST_UNSETTLED, at.FIRST_COLLISION, at.LAW_FAILED_AT]] = -1
-    cars[at.PARAMETERS :] = 4
-    view = cars[:, WIDTH : WIDTH + elements].reshape(at.CAR_ROWS, n, len(runs))
+    tiles[:, at.SPACING] = 1e12
+    tiles[:, [at.FORCED, at.MIN_SPACING]] = math.inf
+    tiles[:, [at.MAX_SPACING, at.LAST_EMERGENCY, at.LAST_COLLISION]] = -math.inf
+    tiles[:, [at.LAST_UNSETTLED, at.FIRST_COLLISION, at.LAW_FAILED_AT]] = -1
+    tiles[:, at.PARAMETERS :] = 4
+    cars = Cars(tiles, n, len(runs))
     delay_steps = reaction_times(first.delays, n) / first.scenario.dt
-    view[at.REACTION_STEPS] = np.minimum(delay_steps, first.scenario.steps)[:, None]
+    cars[at.REACTION_STEPS] = np.minimum(delay_steps, first.scenario.steps)[:, None]
     rings = {id(run.ring): run.ring for run in runs}
     tables = {key: _driver_table(ring) for key, ring in rings.items()}
-    for lane, run in enumerate(runs):
-        own, table = view[:, :, lane], tables[id(run.ring)]
-        own[at.SPACING], own[at.VELOCITY] = run.scenario.start.spacing, run.scenario.start.velocity
-        own[at.LEADER_LENGTH], own[at.REFERENCE_SPACING] = (
-            run.ring.leader_lengths,
-            run.target.spacing,
-        )
-        own[at.LAW], own[at.PARAMETERS :] = table[0], table[1:]
-    return cars, view
+    table = np.stack([tables[id(run.ring)] for run in runs], axis=-1)
+    cars[at.LAW], cars[at.PARAMETERS :] = table[0], table[1:]
+    cars[at.SPACING] = np.transpose([run.scenario.start.spacing for run in runs])
+    cars[at.VELOCITY] = np.transpose([run.scenario.start.velocity for run in runs])
+    cars[at.LEADER_LENGTH] = np.transpose([run.ring.leader_lengths for run in runs])
+    cars[at.REFERENCE_SPACING] = np.transpose([run.target.spacing for run in runs])
+    return cars
 
 
 def _driver_table(ring: Ring) -> Array:
@@ -116,7 +112,7 @@ def _driver_table(ring: Ring) -> Array:
     return table.T
 
 
-def pack_settings(runs: Sequence[Run], view: Array) -> Settings:
+def pack_settings(runs: Sequence[Run], cars: Cars) -> Settings:
     run, scenario, inner = runs[0], runs[0].scenario, unwrap(runs[0].controller)
     is_pi = isinstance(inner, PISaturation)
     return Settings(
@@ -128,8 +124,8 @@ def pack_settings(runs: Sequence[Run], view: Array) -> Settings:
         braking=-scenario.acceleration_limits[0],
         max_acceleration=scenario.acceleration_limits[1],
         emergency_braking=scenario.emergency_braking,
-        has_ovm=bool((view[at.LAW] == at.OVM_LAW).any()),
-        has_idm=bool((view[at.LAW] == at.IDM_LAW).any()),
+        has_ovm=bool((cars[at.LAW] == at.OVM_LAW).any()),
+        has_idm=bool((cars[at.LAW] == at.IDM_LAW).any()),
         control=control_code(run.controller),
         filtered=isinstance(run.controller, SafetyFilter),
         lag=effective_lag(run.delays.actuator_lag, scenario.dt),
@@ -151,7 +147,7 @@ def pack_runs(runs: Sequence[Run]) -> Array:
     return _in_lanes(values)
 
 
-def pack_controllers(runs: Sequence[Run], batch: Settings, row_length: int) -> ControlMemory:
+def pack_controllers(runs: Sequence[Run], batch: Settings) -> ControlMemory:
     cavs = np.array(runs[0].ring.cavs, dtype=np.intp)
     inners: list[Any] = [unwrap(run.controller) for run in runs]
     bounds, sources = np.zeros(2 * len(cavs) + 1, dtype=np.intp), np.zeros(0, dtype=np.intp)
@@ -164,7 +160,7 @@ def pack_controllers(runs: Sequence[Run], batch: Settings, row_length: int) -> C
         rows, columns = rows[order], columns[order]
         bounds = np.searchsorted(part[order], np.arange(len(bounds)))
         row = np.where(columns % 2, at.VELOCITY, at.SPACING)
-        sources = (row * row_length + WIDTH + columns // 2 * len(runs)).astype(np.intp)
+        sources = at.cell(row, columns // 2 * len(runs)).astype(np.intp)
         gains = np.transpose([inner.K[rows, columns] for inner in inners])
         setpoints = np.transpose([inner.target.vector[columns] for inner in inners])
         slots = history_slots(batch.communication_steps, batch.steps)
@@ -172,9 +168,8 @@ def pack_controllers(runs: Sequence[Run], batch: Settings, row_length: int) -> C
         slots = round(inners[0].memory / inners[0].sample_time)
     history = allocate((len(cavs), slots, WIDTH), "the controller's history", "Use a longer step")
     start = _in_lanes(np.transpose([run.scenario.start.velocity[cavs] for run in runs]))
-    history[:] = start[:, None]
     return ControlMemory(
-        cavs, bounds, sources, _in_lanes(gains), _in_lanes(setpoints), history, start, start * slots
+        cavs, bounds, sources, _in_lanes(gains), _in_lanes(setpoints), history, start, 0 * start
     )
 
 

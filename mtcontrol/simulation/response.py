@@ -166,6 +166,6 @@ def reported(totals: Totals, record: Array) -> RingResponse:
     for caveat in totals.run.caveats:
         warnings.warn(caveat, ResultWarning, stacklevel=3)
     if collision := totals.describe_collision():
-        message = f"collision: {collision}. The run is not physical from there on"
+        message = f"collision: {collision}. There is no crash model, so the run went on"
         warnings.warn(message, CollisionWarning, stacklevel=3)
     return RingResponse(totals, record)

@@ -59,7 +59,8 @@ class Scenario:
         Where two overlap on one vehicle, the later in the list holds.
     noise : float
         Intensity σ of white noise on every vehicle's acceleration: each step adds σ √dt times a
-        standard normal number to each velocity. The paper's noise is σ = 0.045.
+        standard normal number to each velocity. The paper's noise is σ = 0.045. Emergency
+        braking overrides it; the acceleration limits do not.
     seed : int
         Seed of the noise.
     output_interval : float, optional

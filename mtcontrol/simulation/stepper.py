@@ -27,12 +27,12 @@ class Stepper:
     def __init__(self, runs: Sequence[Run], *, record: bool = False):
         self.runs = list(runs)
         lanes = self.runs if len(runs) == 1 else self.runs + self.runs[:1] * (at.WIDTH - len(runs))
-        self._cars, self.view = packing.pack_cars(lanes)
-        self._batch = batch = packing.pack_settings(lanes, self.view)
+        self.cars = packing.pack_cars(lanes)
+        self._batch = batch = packing.pack_settings(lanes, self.cars)
         self._by_run = packing.pack_runs(lanes)
-        self._memory = packing.pack_controllers(lanes, batch, self._cars.shape[1])
+        self._memory = packing.pack_controllers(lanes, batch)
         width = packing.padded(batch.vehicles * batch.runs)
-        reaction = self.view[at.REACTION_STEPS].max()
+        reaction = self.cars[at.REACTION_STEPS].max()
         slots = packing.history_slots(reaction, batch.steps) if reaction else 0
         self._past = packing.allocate((slots, width), "the drivers' history", "Use a longer step")
         samples = -(-batch.steps // batch.stride) + 1 if record else 0
@@ -80,7 +80,7 @@ class Stepper:
             draws = rng.standard_normal((last - self.step, batch.vehicles))
             own = self._kicks[: len(draws), lane : batch.vehicles * batch.runs : batch.runs]
             np.multiply(draws, size, out=own)
-        arrays = self._cars, self._by_run, self._memory, self._custom, self._past, self._kicks
+        arrays = self.cars.flat, self._by_run, self._memory, self._custom, self._past, self._kicks
         advance(*arrays, self.record, batch, self.step, last)
         self.step = last
         for law in self._laws.values():
@@ -89,7 +89,7 @@ class Stepper:
 
     def totals(self, lane: int = 0) -> Totals:
         """Return a finished run's sums, or raise if the run broke down."""
-        run, rows = self.runs[lane], self.view[: at.PARAMETERS, :, lane].copy()
+        run, rows = self.runs[lane], self.cars[: at.PARAMETERS, :, lane]
         failed_at = np.where(rows[at.LAW_FAILED_AT] < 0, math.inf, rows[at.LAW_FAILED_AT])
         if np.isfinite(failed_at).any():
             vehicle = int(np.argmin(failed_at))
@@ -107,7 +107,7 @@ class Stepper:
     def _pack_custom_laws(self) -> at.CustomLaws:
         self._laws: dict[tuple[int, int], Any] = {}
         elements, addresses, parameters = [], [], []
-        for vehicle, lane in np.argwhere(self.view[at.LAW, :, : len(self.runs)] == at.OTHER_LAW):
+        for vehicle, lane in np.argwhere(self.cars[at.LAW, :, : len(self.runs)] == at.OTHER_LAW):
             from mtcontrol.simulation.custom_laws import CallableLaw
 
             driver = self.runs[lane].ring.drivers[vehicle]
@@ -143,15 +143,15 @@ class Stepper:
         return sorted(steps | {0, end}, reverse=True)
 
     def _apply_schedule(self) -> None:
-        self.view[at.FORCED] = math.inf
+        self.cars[at.FORCED] = math.inf
         for steps, lane, event in self._events:
             if self.step in steps:
-                self.view[at.FORCED, event.vehicle, lane] = event.acceleration
+                self.cars[at.FORCED, event.vehicle, lane] = event.acceleration
         active = self._by_run[at.ACTIVE]
         active[:] = 0
         active[[lane for steps, lane in self._on if self.step in steps]] = 1
         gain = lag_gain(self.runs[0].delays.actuator_lag, self._batch.dt)
-        self.view[at.LAG_GAIN, self._memory.cavs] = gain * active[: self._batch.runs]
+        self.cars[at.LAG_GAIN, self._memory.cavs] = gain * active[: self._batch.runs]
 
     @property
     def controlling(self) -> bool:
@@ -161,7 +161,7 @@ class Stepper:
     def _ask_function(self) -> None:
         """Call the user's controller. What it hears of the humans is as old as the delay."""
         cavs, time = self._memory.cavs, self.step * self._batch.dt
-        state = self.view[at.SPACING : at.VELOCITY + 1, :, 0].copy()
+        state = self.cars[at.SPACING : at.VELOCITY + 1, :, 0]
         if delay := self._batch.communication_steps:
             self._heard.appendleft(state)
             newer, older = (self._heard[min(int(delay) + k, len(self._heard) - 1)] for k in (0, 1))
