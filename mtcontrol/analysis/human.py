@@ -12,9 +12,8 @@ from mtcontrol.analysis.controllability.report import rightmost_first
 from mtcontrol.analysis.stability import decays
 from mtcontrol.checks import Array
 from mtcontrol.display import Summary
-from mtcontrol.errors import InputError
 from mtcontrol.model.conservation import Reduction
-from mtcontrol.model.linear import MAX_VEHICLES, state_matrix
+from mtcontrol.model.linear import state_matrix
 from mtcontrol.model.ring import Ring
 
 if TYPE_CHECKING:
@@ -77,8 +76,7 @@ def human_stability(ring: Ring, velocity: float | None = None) -> HumanStability
     """
     import pandas as pd
 
-    if checks.instance("ring", ring, Ring).n > MAX_VEHICLES:
-        raise InputError(f"this analysis is limited to {MAX_VEHICLES} vehicles, got {ring.n}")
+    checks.instance("ring", ring, Ring)
     speed = ring.human_velocity() if velocity is None else checks.number("velocity", velocity)
     coefficients = ring.coefficients(speed)
     A = Reduction(ring.n, 0).dynamics(state_matrix(coefficients))

@@ -216,3 +216,6 @@ class IDM(Driver):
         alpha3 = pull * velocity / (2 * math.sqrt(self.a * self.b))
         free_road = self.a * self.delta * (velocity / self.v0) ** self.delta / velocity
         return pull * desired_gap / gap, alpha3 + free_road + pull * self.T, alpha3
+
+
+MODELS: dict[str, Any] = {"OVM": OVM, "IDM": IDM}

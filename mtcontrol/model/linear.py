@@ -19,6 +19,11 @@ MAX_VEHICLES = 4000
 def state_matrix(coefficients: NDArray[Any]) -> NDArray[Any]:
     """Return the ring's A for an (n, 3) array of α_i1, α_i2, α_i3. A CAV's row is all zero."""
     n = len(coefficients)
+    if n > MAX_VEHICLES:
+        raise InputError(
+            f"linear analysis and design use dense matrices, so they are limited to {MAX_VEHICLES} "
+            f"vehicles; this ring has {n}. Simulation has no such limit"
+        )
     s, v = np.arange(0, 2 * n, 2), np.arange(1, 2 * n, 2)
     leader_v = np.roll(v, 1)
     A = np.zeros((2 * n, 2 * n), dtype=coefficients.dtype)
@@ -90,6 +95,13 @@ class LinearRing:
         A = self.A
         A[2 * np.array(self.cavs) + 1] = -K
         return self.reduction.dynamics(A)
+
+
+def check_coefficients(coefficients: Any) -> Array:
+    values = checks.array("coefficients", coefficients)
+    if values.ndim != 2 or values.shape[1] != 3 or len(values) < 2:
+        raise InputError(f"coefficients must have shape (n, 3) with n >= 2, got {values.shape}")
+    return values
 
 
 def check_gain(K: Any, shape: tuple[int, int], name: str = "K") -> Array:

@@ -7,10 +7,9 @@ import control
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mtcontrol import checks
 from mtcontrol.checks import Array
 from mtcontrol.errors import InputError
-from mtcontrol.model.linear import MAX_VEHICLES, LinearRing, linear_ring
+from mtcontrol.model.linear import LinearRing, check_coefficients, linear_ring
 from mtcontrol.model.state import check_cavs
 
 if TYPE_CHECKING:
@@ -34,11 +33,6 @@ class RingPlant(control.StateSpace):
     """
 
     def __init__(self, ring: LinearRing):
-        if ring.n > MAX_VEHICLES:
-            raise InputError(
-                f"a plant's matrices are dense, so it is limited to {MAX_VEHICLES} vehicles; "
-                f"this ring has {ring.n}"
-            )
         labels = state_names(ring.n)
         super().__init__(
             ring.A,
@@ -140,13 +134,6 @@ def ring_ss(coefficients: ArrayLike, cavs: Sequence[int] = (0,)) -> RingPlant:
     """
     values = check_coefficients(coefficients)
     return RingPlant(LinearRing(values, check_cavs(cavs, len(values))))
-
-
-def check_coefficients(coefficients: Any) -> Array:
-    values = checks.array("coefficients", coefficients)
-    if values.ndim != 2 or values.shape[1] != 3 or len(values) < 2:
-        raise InputError(f"coefficients must have shape (n, 3) with n >= 2, got {values.shape}")
-    return values
 
 
 def nonlinear_system(ring: "Ring") -> control.NonlinearIOSystem:

@@ -1,0 +1,193 @@
+"""Rings, designs and controllers as versioned JSON."""
+
+import json
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from mtcontrol import checks
+from mtcontrol.atomic import PathLike, replacing
+from mtcontrol.errors import Error, InputError, ResultWarning
+from mtcontrol.io.cells import existing_file
+from mtcontrol.model.delays import Delays
+from mtcontrol.model.drivers import MODELS
+from mtcontrol.model.linear import LinearRing, check_coefficients, check_gain
+from mtcontrol.model.ring import Ring
+from mtcontrol.model.state import RingState, check_cavs
+from mtcontrol.simulation.controllers import (
+    FollowerStopper,
+    LinearFeedback,
+    PISaturation,
+    SafetyFilter,
+)
+from mtcontrol.synthesis.cost import h2_cost
+from mtcontrol.synthesis.design import METHODS, Design
+from mtcontrol.synthesis.patterns import check_pattern
+from mtcontrol.synthesis.weights import Weights
+
+FORMAT, VERSION = "mtcontrol", 1
+MAX_BYTES = 2**30
+
+
+def save(item: Any, path: PathLike) -> None:
+    """Write a `Ring`, a `Design` or a built-in controller to a JSON file, atomically.
+
+    Every number comes back from `load` to the last bit. Code is not stored, so a `CustomDriver`
+    or a controller function is refused.
+
+    Parameters
+    ----------
+    item : Ring, Design, LinearFeedback, FollowerStopper, PISaturation or SafetyFilter
+    path : str or path
+    """
+    document = {"format": FORMAT, "version": VERSION, **_encode(item)}
+    with replacing(path) as draft:
+        draft.write_text(json.dumps(document, indent=1, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def load(path: PathLike) -> Any:
+    """Read what `save` wrote, in this release or any earlier one.
+
+    A design's cost is recomputed, and a `ResultWarning` says if the stored one disagrees.
+
+    Parameters
+    ----------
+    path : str or path
+        A file of up to 1 GiB.
+
+    Returns
+    -------
+    Ring, Design or controller
+    """
+    file = existing_file(path, MAX_BYTES)
+    try:
+        document = json.loads(file.read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{file} is not valid JSON: {error}") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise InputError(f'{file} was not written by mt.save: it has no "format": "{FORMAT}"')
+    try:
+        if (version := checks.integer("version", document.get("version"), at_least=1)) > VERSION:
+            raise InputError(
+                f"its format version is {version}, and this release reads up to {VERSION}. "
+                "Upgrade mtcontrol"
+            )
+        return _decode(document)
+    except KeyError as error:
+        raise InputError(f"{file}: the field {error} is missing") from None
+    except (Error, TypeError, RecursionError) as error:
+        raise InputError(f"{file}: {error}") from None
+
+
+def _encode(item: Any) -> dict[str, Any]:
+    kind = next((kind for kind in _KINDS if isinstance(item, kind)), None)
+    if kind is None:
+        raise InputError(
+            f"only a Ring, a Design or a built-in controller can be saved, not {type(item).__name__}"
+        )
+    return {"kind": kind.__name__, **_KINDS[kind][0](item)}
+
+
+def _decode(data: Any) -> Any:
+    readers = {kind.__name__: read for kind, (_, read) in _KINDS.items()}
+    return readers[checks.choice("kind", data["kind"], readers)](data)
+
+
+def _ring_data(ring: Ring) -> dict[str, Any]:
+    names = {model: name for name, model in MODELS.items()}
+    for i, driver in enumerate(ring.drivers):
+        if type(driver) not in names:
+            raise InputError(f"vehicle {i} has a law of your own, which a JSON file cannot hold")
+    drivers = [{"model": names[type(d)], **d.parameters, "length": d.length} for d in ring.drivers]
+    return {"length": ring.length, "cavs": ring.cavs, "drivers": drivers}
+
+
+def _ring(data: Any) -> Ring:
+    drivers = []
+    for i, entry in enumerate(checks.items("drivers", data["drivers"])):
+        try:
+            model = MODELS[checks.choice("model", entry["model"], MODELS)]
+            drivers.append(model(**{name: entry[name] for name in (*model().parameters, "length")}))
+        except InputError as error:
+            raise InputError(f"drivers[{i}]: {error}") from None
+    return Ring(drivers, data["length"], data["cavs"])
+
+
+def _design_data(design: Design) -> dict[str, Any]:
+    return {
+        "method": design.method,
+        "cost": design.cost,
+        "lower_bound": None if math.isnan(design.lower_bound) else design.lower_bound,
+        "converged": design.converged,
+        "iterations": design.iterations,
+        "sdp_objective": design.sdp_objective,
+        "sampled_costs": None if design.sampled_costs is None else design.sampled_costs.tolist(),
+        "weights": asdict(design.weights),
+        "delays": asdict(design.delays),
+        "cavs": design._ring.cavs,
+        "coefficients": design._ring.coefficients.tolist(),
+        "pattern": design.pattern.astype(int).tolist(),
+        "K": design.K.tolist(),
+    }
+
+
+def _design(data: Any) -> Design:
+    def optional(name: str, read: Callable[[str, Any], Any], otherwise: Any = None) -> Any:
+        return otherwise if data[name] is None else read(name, data[name])
+
+    coefficients = check_coefficients(data["coefficients"])
+    ring = LinearRing(coefficients, check_cavs(data["cavs"], len(coefficients)))
+    if not isinstance(data["converged"], bool):
+        raise InputError("converged must be true or false")
+    design = Design(
+        ring,
+        K=check_gain(data["K"], ring.gain_shape),
+        cost=checks.number("cost", data["cost"], at_least=0),
+        lower_bound=optional("lower_bound", checks.number, math.nan),
+        pattern=check_pattern(data["pattern"], ring.gain_shape),
+        weights=Weights(**_fields(Weights, data["weights"])),
+        method=checks.choice("method", data["method"], METHODS),
+        delays=Delays(**_fields(Delays, data["delays"])),
+        converged=data["converged"],
+        iterations=checks.integer("iterations", data["iterations"]),
+        sdp_objective=optional("sdp_objective", checks.number),
+        sampled_costs=optional("sampled_costs", checks.array),
+    )
+    if np.any(design.K[~design.pattern]):
+        raise InputError("K is not zero outside its pattern")
+    cost = h2_cost(ring, design.K, design.weights, delays=design.delays)
+    if not math.isclose(cost, design.cost, rel_tol=1e-5):
+        message = f"the stored cost is {design.cost:.7g}, but this gain costs {cost:.7g}"
+        warnings.warn(f"{message}. Was the file edited?", ResultWarning, stacklevel=4)
+    return design
+
+
+def _fields(kind: Any, data: Any) -> dict[str, Any]:
+    return {name: data[name] for name in kind.__dataclass_fields__}
+
+
+def _feedback_data(item: LinearFeedback) -> dict[str, Any]:
+    target = {name: values.tolist() for name, values in asdict(item.target).items()}
+    return {"K": item.K.tolist(), "target": target}
+
+
+_KINDS: dict[type, tuple[Callable[[Any], dict[str, Any]], Callable[[Any], Any]]] = {
+    Ring: (_ring_data, _ring),
+    Design: (_design_data, _design),
+    LinearFeedback: (
+        _feedback_data,
+        lambda data: LinearFeedback(data["K"], RingState(**_fields(RingState, data["target"]))),
+    ),
+    FollowerStopper: (asdict, lambda data: FollowerStopper(**_fields(FollowerStopper, data))),
+    PISaturation: (asdict, lambda data: PISaturation(**_fields(PISaturation, data))),
+    SafetyFilter: (
+        lambda item: vars(item) | {"controller": _encode(item.controller)},
+        lambda data: SafetyFilter(
+            **_fields(SafetyFilter, data) | {"controller": _decode(data["controller"])}
+        ),
+    ),
+}
