@@ -15,11 +15,16 @@ from .errors import MissingDependencyError as MissingDependencyError
 from .errors import PrecisionError as PrecisionError
 from .errors import ResultWarning as ResultWarning
 from .errors import SimulationError as SimulationError
+from .interop.sumo import sumo_response as sumo_response
+from .io.rings import read_ring as read_ring
+from .io.storage import load as load
+from .io.storage import save as save
+from .io.trajectories import read_trajectories as read_trajectories
 from .model.custom import CustomDriver as CustomDriver
 from .model.delays import Delays as Delays
-from .model.drivers import Driver as Driver
 from .model.drivers import IDM as IDM
 from .model.drivers import OVM as OVM
+from .model.drivers import Driver as Driver
 from .model.plant import RingPlant as RingPlant
 from .model.plant import ring_ss as ring_ss
 from .model.ring import Ring as Ring
@@ -39,6 +44,8 @@ from .simulation.scenario import Brake as Brake
 from .simulation.scenario import Scenario as Scenario
 from .simulation.sweep import SweepInterrupted as SweepInterrupted
 from .simulation.sweep import sweep as sweep
+from .studies.calibration import DriverFit as DriverFit
+from .studies.calibration import fit_driver as fit_driver
 from .studies.communication import range_costs as range_costs
 from .studies.experiments import Experiment as Experiment
 from .studies.experiments import experiment_a as experiment_a
@@ -48,6 +55,7 @@ from .studies.placement import place_cavs as place_cavs
 from .studies.robustness import compare_gains as compare_gains
 from .studies.robustness import draw_plants as draw_plants
 from .studies.setup import random_start as random_start
+from .studies.trajectory import Trajectory as Trajectory
 from .studies.tuning import TunedController as TunedController
 from .studies.tuning import tune_controller as tune_controller
 from .synthesis.cost import h2_cost as h2_cost

@@ -1,0 +1,120 @@
+"""The least-squares problem behind `fit_driver`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.fft import dct
+from scipy.optimize import least_squares
+from scipy.stats import qmc
+
+from mtcontrol.checks import Array
+from mtcontrol.model.drivers import IDM, OVM
+from mtcontrol.simulation.following import follow_leader
+from mtcontrol.studies.smoothing import noise_level
+from mtcontrol.studies.trajectory import Trajectory
+
+# Lowest value, highest value, typical value, and the typical spread as a share.
+RANGES: dict[Any, dict[str, tuple[float, float, float, float]]] = {
+    OVM: {
+        "alpha": (0.01, 4.0, 0.6, 0.6),
+        "beta": (0.01, 4.0, 0.9, 0.6),
+        "s_st": (0.1, 15.0, 5.0, 0.4),
+        "s_go": (16.0, 200.0, 35.0, 0.3),
+        "v_max": (5.0, 60.0, 30.0, 0.2),
+    },
+    IDM: {
+        "v0": (5.0, 60.0, 30.0, 0.2),
+        "T": (0.1, 5.0, 1.3, 0.4),
+        "a": (0.1, 6.0, 1.3, 0.4),
+        "b": (0.1, 9.0, 1.8, 0.4),
+        "s0": (0.1, 15.0, 2.5, 0.5),
+    },
+}
+_SCOUTS, _DESCENTS = 512, 6
+_SLOW_COMPONENTS = 30
+
+
+@dataclass(frozen=True)
+class Solution:
+    """``x`` is the logarithms of the parameters, then the start's offsets in units of the noise."""
+
+    x: Array
+    covariance: Array
+    rmse: float
+
+
+class FitProblem:
+    def __init__(self, pair: Trajectory, model: Any, bounds: Array, prior: Array | None):
+        self.pair, self.model, self.size = pair, model, len(bounds)
+        self.low, self.high = np.log(bounds).T
+        self.prior = prior
+        # The first sample is as noisy as the rest, so the start may move within that noise.
+        self.noise = np.array([noise_level(pair.time, y) for y in (pair.distance, pair.velocity)])
+
+    def simulate(self, x: Array) -> Array:
+        """Return (gap or velocity, row of x, time)."""
+        pair = self.pair
+        start = np.maximum([pair.distance[0], pair.velocity[0]] + x[:, self.size :] * self.noise, 0)
+        parameters = np.exp(x[:, : self.size])
+        return follow_leader(self.model is IDM, parameters, start, pair.time, pair.leader_velocity)
+
+    def errors(self, x: Array) -> Array:
+        return self.simulate(x)[0] - self.pair.distance
+
+    def solve(self) -> Solution:
+        """Descend from the best of many quasi-random points, then weigh in the prior."""
+        unit = qmc.Sobol(self.size, seed=0).random(_SCOUTS)
+        scouts = np.pad(self.low + unit * (self.high - self.low), ((0, 0), (0, 2)))
+        costs = np.concatenate(
+            [np.square(self.errors(part)).sum(axis=1) for part in np.split(scouts, 32)]
+        )
+        starts = scouts[np.argsort(costs)[:_DESCENTS]]
+        found = [self._descend(start, 1.0, None, 1e-5) for start in starts]
+        x = min(found, key=lambda x: np.square(self.errors(x[None])).sum())
+        # The errors' level sets the prior's weight, and the prior moves the errors: settle both.
+        for _ in range(1 if self.prior is None else 3):
+            level = _long_run_level(self.errors(x[None])[0], self.size)
+            x = self._descend(x, level, self.prior, 1e-10)
+        errors = self.errors(x[None])[0]
+        jacobian = self._jacobian(x, _long_run_level(errors, self.size), self.prior)
+        # The bounds act as a faint prior, so an unseen direction gets their width, not infinity.
+        faint = np.append(4 / (self.high - self.low) ** 2, [0, 0])
+        covariance = np.linalg.pinv(jacobian.T @ jacobian + np.diag(faint), 1e-15, hermitian=True)
+        return Solution(x, covariance[: self.size, : self.size], float(np.sqrt(np.mean(errors**2))))
+
+    def _residuals(self, x: Array, level: float, prior: Array | None) -> Array:
+        parts = [self.errors(x) / level, x[:, self.size :]]
+        if prior is not None:
+            parts.append((x[:, : self.size] - np.log(prior[:, 0])) / prior[:, 1])
+        return np.hstack(parts)
+
+    def _jacobian(self, x: Array, level: float, prior: Array | None) -> Array:
+        step = 1e-7
+        rows = self._residuals(np.vstack([x, x + step * np.eye(len(x))]), level, prior)
+        return (rows[1:] - rows[0]).T / step
+
+    def _descend(self, x: Array, level: float, prior: Array | None, tolerance: float) -> Array:
+        return least_squares(
+            lambda x: self._residuals(x[None], level, prior)[0],
+            x,
+            lambda x: self._jacobian(x, level, prior),
+            bounds=(np.append(self.low, [-4, -4]), np.append(self.high, [4, 4])),
+            ftol=tolerance,
+            max_nfev=200,
+        ).x
+
+
+def _long_run_level(errors: Array, fitted: int) -> float:
+    """Return the level of white noise that would leave the parameters as uncertain as ``errors``.
+
+    Successive errors are far from independent, and the parameters act slowly, so what counts is
+    the errors' power at low frequency: in their slowest cosine components, some of which the fit
+    has absorbed, or within their correlation time, whichever gives more.
+    """
+    slow = dct(errors, norm="ortho")[:_SLOW_COMPONENTS]
+    spectrum = np.abs(np.fft.rfft(errors, 2 * len(errors))) ** 2
+    lagged = np.fft.irfft(spectrum)[: len(errors)] / len(errors)
+    first_negative = np.argmax(np.append(lagged, -1) < 0)
+    by_correlation = 2 * lagged[:first_negative].sum() - lagged[0]
+    return float(np.sqrt(max(slow @ slow / (len(slow) - fitted), by_correlation, 1e-12)))

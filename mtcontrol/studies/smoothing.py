@@ -1,0 +1,31 @@
+"""Noise levels and velocities from sampled positions."""
+
+import numpy as np
+
+from mtcontrol.checks import Array
+
+# The spectral density of a car's acceleration that the smoother assumes, m²/s³.
+_ACCELERATION_DENSITY = 0.5
+
+
+def noise_level(time: Array, values: Array) -> float:
+    """Estimate white measurement noise from fourth differences, which a smooth motion barely has."""
+    if len(time) < 6:
+        return 0.0
+    times, windows = (np.lib.stride_tricks.sliding_window_view(x, 5) for x in (time, values))
+    weights = 1 / np.prod(times[:, :, None] - times[:, None, :] + np.eye(5), axis=2)
+    differences = (weights * (windows - windows[:, :1])).sum(axis=1) / np.linalg.norm(
+        weights, axis=1
+    )
+    return float(1.4826 * np.median(np.abs(differences)))
+
+
+def velocity_from_positions(time: Array, position: Array) -> Array:
+    """Differentiate a smoothing spline: the best estimate if the acceleration is white noise."""
+    from scipy.interpolate import make_smoothing_spline
+
+    if len(time) < 6:
+        return np.gradient(position, time) if len(time) > 1 else np.full(len(time), np.nan)
+    time, position = time - time[0], position - position[0]
+    penalty = noise_level(time, position) ** 2 / _ACCELERATION_DENSITY
+    return make_smoothing_spline(time, position, lam=penalty)(time, 1)

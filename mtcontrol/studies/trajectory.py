@@ -1,0 +1,95 @@
+"""A measured follower behind its leader."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mtcontrol import checks
+from mtcontrol.checks import Array
+from mtcontrol.errors import InputError
+
+_SIGNALS = ("time", "velocity", "leader_velocity", "gap", "spacing")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Trajectory:
+    """One vehicle following one leader for an unbroken stretch of time.
+
+    `read_trajectories` makes these, and so can you, from arrays. Give ``gap``, ``spacing`` or both.
+
+    Parameters
+    ----------
+    time : array_like
+        Rising, s. It need not be evenly spaced.
+    velocity, leader_velocity : array_like
+        In m/s.
+    gap : array_like, optional
+        From the follower's front bumper to the leader's rear, m.
+    spacing : array_like, optional
+        From front to front, m.
+    follower, leader : int or str, optional
+        The vehicles' labels in the data.
+    length : float
+        The follower's own length, m, which a fitted driver inherits.
+    notes : tuple of str
+        What the reader did to the data.
+    """
+
+    time: Array
+    velocity: Array
+    leader_velocity: Array
+    _: KW_ONLY
+    gap: Array | None = None
+    spacing: Array | None = None
+    follower: Any = None
+    leader: Any = None
+    length: float = 0.0
+    notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        time = checks.array("time", self.time)
+        if time.ndim != 1 or len(time) < 2:
+            raise InputError(f"time must list two or more instants, got shape {time.shape}")
+        if (stalled := time[1:] <= time[:-1]).any():
+            raise InputError(
+                f"{checks.first_entry('time', time, np.append(False, stalled))}, but must rise"
+            )
+        if self.gap is None and self.spacing is None:
+            raise InputError("give gap (bumper to bumper), spacing (front to front) or both")
+        for name in _SIGNALS:
+            if (given := getattr(self, name)) is not None or name not in ("gap", "spacing"):
+                values = checks.array(name, given, time.shape)
+                if name in ("gap", "spacing") and (values <= 0).any():
+                    raise InputError(
+                        f"{checks.first_entry(name, values, values <= 0)}, but must be positive"
+                    )
+                checks.settle(self, **{name: values})
+        checks.settle(self, length=checks.number("length", self.length, at_least=0))
+
+    def __repr__(self) -> str:
+        return (
+            f"<Trajectory of {self.follower!r} behind {self.leader!r}, {self.time[0]:.12g} to "
+            f"{self.time[-1]:.12g} s, {len(self.time)} samples>"
+        )
+
+    @property
+    def duration(self) -> float:
+        """The time covered, s."""
+        return float(self.time[-1] - self.time[0])
+
+    @property
+    def distance(self) -> Array:
+        """What a driver is fitted to: the gap if it is known, and otherwise the spacing."""
+        known = self.spacing if self.gap is None else self.gap
+        assert known is not None
+        return known
+
+    def between(self, start: float, end: float) -> "Trajectory":
+        """Return the samples from ``start`` to ``end`` seconds, both included."""
+        start, end = checks.number("start", start), checks.number("end", end)
+        kept = (self.time >= start - 1e-6) & (self.time <= end + 1e-6)
+        if kept.sum() < 2:
+            raise InputError(f"fewer than two samples lie from {start:g} to {end:g} s in {self!r}")
+        signals = {name: getattr(self, name) for name in _SIGNALS}
+        return replace(self, **{k: v[kept] for k, v in signals.items() if v is not None})
