@@ -1,12 +1,15 @@
 import os
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 
 import mtcontrol as mt
+
+plt.switch_backend("agg")
 
 _common = {"deadline": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile("quick", max_examples=25, derandomize=True, database=None, **_common)
@@ -45,3 +48,34 @@ def authors_gain(reference):
 def authors_start(reference):
     table = pd.read_csv(reference / "published_gain_and_start.csv")
     return mt.RingState(table["start_spacing"], table["start_velocity"])
+
+
+@pytest.fixture(scope="session")
+def ring():
+    return mt.paper_ring(seed=0)
+
+
+@pytest.fixture(scope="session")
+def plant(ring):
+    return ring.linearize(15)
+
+
+@pytest.fixture(scope="session")
+def target(ring):
+    return ring.equilibrium(15)
+
+
+@pytest.fixture(scope="session")
+def design(plant):
+    return mt.structured_h2(plant, mt.window(plant))
+
+
+@pytest.fixture(scope="session")
+def feedback(design, target):
+    return mt.LinearFeedback(design.K, target)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")

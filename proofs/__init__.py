@@ -1,0 +1,16 @@
+"""Machine checks of the paper's theorems, of its slips, and of this package's own results.
+
+``python -m proofs`` runs them all. They work on the formulas that mtcontrol ships.
+"""
+
+from proofs import drivers, relaxation, safety, sharper, slips, theorem1, theorem2, theorem3
+from proofs.claim import Claim, NotProved
+
+CLAIMS: tuple[Claim, ...] = tuple(
+    claim
+    for module in (drivers, theorem1, theorem2, theorem3, relaxation, sharper, slips, safety)
+    for claim in vars(module).values()
+    if isinstance(claim, Claim) and claim.check.__module__ == module.__name__
+)
+
+__all__ = ["CLAIMS", "Claim", "NotProved"]
