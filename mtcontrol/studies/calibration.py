@@ -146,7 +146,7 @@ def fit_driver(
     enough = len(pair.time) >= MIN_SAMPLES and MIN_SAMPLES // 2 <= split < len(pair.time) - 2
     if not (enough and MIN_DURATION <= pair.duration <= MAX_DURATION):
         raise InputError(
-            f"a fit needs {MIN_SAMPLES} samples spread over {MIN_DURATION:g} s to a day, got {pair!r}"
+            f"a fit needs {MIN_SAMPLES} samples over {MIN_DURATION:g} s to a day, got {pair!r}"
         )
     names, limits, beliefs = list(RANGES[model]), _bounds(model, bounds), _prior(model, prior)
 
@@ -160,8 +160,8 @@ def fit_driver(
     held_out = _rms(predicted - later.pair.distance)
     baseline = _rms(later.pair.distance - later.pair.distance[0])
 
-    logs = solution.x[: len(names)]
-    table = _parameter_table(logs, solution.covariance, limits, beliefs).set_axis(names)
+    logs, covariance = solution.x[: len(names)], problem.covariance(solution)
+    table = _parameter_table(logs, covariance, limits, beliefs).set_axis(names)
     driver = model(**table["value"].to_dict(), length=pair.length)
     concerns = _concerns(pair, table, beliefs is not None, solution.rmse, held_out, baseline)
     if concerns:
@@ -172,7 +172,7 @@ def fit_driver(
     distance, velocity = problem.simulate(solution.x[None])[:, 0]
     errors = solution.rmse, held_out, baseline
     curves = distance, velocity, predicted
-    return DriverFit(driver, *errors, table, concerns, pair, *curves, solution.covariance, limits)
+    return DriverFit(driver, *errors, table, concerns, pair, *curves, covariance, limits)
 
 
 def _rms(values: Array) -> float:

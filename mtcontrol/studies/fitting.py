@@ -10,7 +10,6 @@ from scipy.stats import qmc
 
 from mtcontrol.checks import Array
 from mtcontrol.model.drivers import IDM, OVM
-from mtcontrol.simulation.following import follow_leader
 from mtcontrol.studies.smoothing import noise_level
 from mtcontrol.studies.trajectory import Trajectory
 
@@ -31,16 +30,19 @@ RANGES: dict[Any, dict[str, tuple[float, float, float, float]]] = {
         "s0": (0.1, 15.0, 2.5, 0.5),
     },
 }
-_SCOUTS, _DESCENTS = 512, 6
+_SCOUTS, _DESCENTS, _REPLICATES = 512, 6, 40
 _SLOW_COMPONENTS = 30
 
 
 @dataclass(frozen=True)
 class Solution:
-    """``x`` is the logarithms of the parameters, then the start's offsets in units of the noise."""
+    """``x`` is the logarithms of the parameters, then the start's offsets in units of the noise.
+
+    ``level`` is the errors' `_long_run_level`.
+    """
 
     x: Array
-    covariance: Array
+    level: float
     rmse: float
 
 
@@ -52,12 +54,15 @@ class FitProblem:
         # The first sample is as noisy as the rest, so the start may move within that noise.
         self.noise = np.array([noise_level(pair.time, y) for y in (pair.distance, pair.velocity)])
 
-    def simulate(self, x: Array) -> Array:
+    def simulate(self, x: Array, leader_error: Any = 0.0) -> Array:
         """Return (gap or velocity, row of x, time)."""
+        from mtcontrol.simulation.following import follow_leader
+
         pair = self.pair
         start = np.maximum([pair.distance[0], pair.velocity[0]] + x[:, self.size :] * self.noise, 0)
         parameters = np.exp(x[:, : self.size])
-        return follow_leader(self.model is IDM, parameters, start, pair.time, pair.leader_velocity)
+        leader_velocity = pair.leader_velocity + leader_error
+        return follow_leader(self.model is IDM, parameters, start, pair.time, leader_velocity)
 
     def errors(self, x: Array) -> Array:
         return self.simulate(x)[0] - self.pair.distance
@@ -77,11 +82,45 @@ class FitProblem:
             level = _long_run_level(self.errors(x[None])[0], self.size)
             x = self._descend(x, level, self.prior, 1e-10)
         errors = self.errors(x[None])[0]
-        jacobian = self._jacobian(x, _long_run_level(errors, self.size), self.prior)
+        return Solution(x, _long_run_level(errors, self.size), float(np.sqrt(np.mean(errors**2))))
+
+    def covariance(self, solution: Solution) -> Array:
+        """Return the covariance of the parameters' logarithms."""
+        x, level, size, pair = solution.x, solution.level, self.size, self.pair
+        jacobian = self._jacobian(x, level, self.prior)
         # The bounds act as a faint prior, so an unseen direction gets their width, not infinity.
         faint = np.append(4 / (self.high - self.low) ** 2, [0, 0])
-        covariance = np.linalg.pinv(jacobian.T @ jacobian + np.diag(faint), 1e-15, hermitian=True)
-        return Solution(x, covariance[: self.size, : self.size], float(np.sqrt(np.mean(errors**2))))
+        inverse = np.linalg.pinv(jacobian.T @ jacobian + np.diag(faint), 1e-15, hermitian=True)
+
+        # Noise in the leader's velocity looks like a change of parameters, so the fit absorbs it
+        # and the errors do not show it. Add such noise again, and see how far the fit would move.
+        shape, noise = (_REPLICATES, len(pair.time)), noise_level(pair.time, pair.leader_velocity)
+        kicks = np.random.default_rng(0).normal(0, noise, shape)
+        changes = np.array([self.simulate(x[None], kick)[0, 0] for kick in kicks])
+        changes -= self.simulate(x[None])[0, 0]
+        moves = changes / level @ jacobian[: len(pair.time)] @ inverse
+        covariance = (inverse + moves.T @ moves / _REPLICATES)[:size, :size]
+
+        spread = np.sqrt(covariance.diagonal())
+        widening = np.maximum([self._profile_spread(solution, k) for k in range(size)] / spread, 1)
+        return covariance * np.outer(widening, widening)
+
+    def _profile_spread(self, solution: Solution, k: int) -> float:
+        """Halve and double a parameter, refit the others, and return the spread that this implies.
+
+        It exposes a curved valley of equally good fits, which the linearization cannot see.
+        """
+        x, level, spread = solution.x, solution.level, 0.0
+
+        def misfit(point: Array) -> float:
+            return float(np.square(self._residuals(point[None], level, self.prior)).sum())
+
+        for step in (-np.log(2), np.log(2)):
+            if self.low[k] < x[k] + step < self.high[k]:
+                moved = x + step * (np.arange(len(x)) == k)
+                rise = misfit(self._descend(moved, level, self.prior, 1e-4, hold=k)) - misfit(x)
+                spread = max(spread, abs(step) / np.sqrt(max(rise, 1.0)))
+        return spread
 
     def _residuals(self, x: Array, level: float, prior: Array | None) -> Array:
         parts = [self.errors(x) / level, x[:, self.size :]]
@@ -94,12 +133,17 @@ class FitProblem:
         rows = self._residuals(np.vstack([x, x + step * np.eye(len(x))]), level, prior)
         return (rows[1:] - rows[0]).T / step
 
-    def _descend(self, x: Array, level: float, prior: Array | None, tolerance: float) -> Array:
+    def _descend(
+        self, x: Array, level: float, prior: Array | None, tolerance: float, hold: int | None = None
+    ) -> Array:
+        low, high = np.append(self.low, [-4, -4]), np.append(self.high, [4, 4])
+        if hold is not None:
+            low[hold], high[hold] = x[hold] - 1e-9, x[hold] + 1e-9
         return least_squares(
             lambda x: self._residuals(x[None], level, prior)[0],
             x,
             lambda x: self._jacobian(x, level, prior),
-            bounds=(np.append(self.low, [-4, -4]), np.append(self.high, [4, 4])),
+            bounds=(low, high),
             ftol=tolerance,
             max_nfev=200,
         ).x
