@@ -47,10 +47,11 @@ class HumanStability(Summary):
     drivers: "pd.DataFrame"
 
     def _summary(self) -> tuple[str, dict[str, str]]:
+        calm = self.drivers["string_stable"]
         return f"All-human ring at {self.velocity:.4g} m/s", {
             "stable": "yes" if self.stable else "no",
             "growth rate": f"{self.growth_rate:.4g} /s",
-            "string stable": f"{self.drivers['string_stable'].sum()} of {len(self.drivers)} drivers",
+            "string stable": f"{calm.sum()} of {len(calm)} drivers",
         }
 
 

@@ -128,11 +128,9 @@ def _run(options: argparse.Namespace) -> None:
 
 
 def _print(ring: "mt.Ring", result: "Demonstration") -> None:
-    spacing = result.target.spacing
+    spacing, velocity = result.target.spacing, result.target.velocity[0]
     print(f"Equilibrium of {ring.n} vehicles on {ring.length:g} m")
-    print(
-        f"  velocity     {result.target.velocity[0]:.6g} m/s (reachable below {ring.max_velocity():.6g})"
-    )
+    print(f"  velocity     {velocity:.6g} m/s (reachable below {ring.max_velocity():.6g})")
     print(f"  CAV spacing  {', '.join(f'{spacing[cav]:.6g}' for cav in ring.cavs)} m")
     print(f"  all spacings {spacing.min():.4g} to {spacing.max():.4g} m")
     print(f"\n{result.report}\n\n{result.design}\n")

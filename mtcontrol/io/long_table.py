@@ -45,7 +45,7 @@ def read_time(table: Table, column: int, factor: float) -> Array:
 
 
 def distinct_rows(
-    table: Table, column: int, group: Indices, time: Array, values: list[Array]
+    table: Table, column: int, group: Indices, time: Array, values: list[Any]
 ) -> Indices:
     """Return the rows in order of group and time. Exact repeats go; contradictions are refused."""
     order = np.lexsort((time, group))
@@ -95,7 +95,10 @@ def long_pairs(
         track = Track(
             labels[vehicle[own[0]]],
             time[own],
-            *(values[name][own] for name in MEASURED[:4]),
+            position=values["position"][own],
+            velocity=values["velocity"][own],
+            gap=values["gap"][own],
+            spacing=values["spacing"][own],
             length=math.nan if length is None else length,
             lane=lane[own],
             leader=track_of[leader[own]],

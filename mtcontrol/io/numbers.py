@@ -36,7 +36,8 @@ class NumberFormat:
     """
 
     def __init__(self, texts: Iterable[str], delimiter: str | None, decimal: str | None):
-        decimals, groups = set(), set()
+        decimals: set[str] = set()
+        groups: set[str] = set()
         for text in texts:
             for mark, (as_decimal, as_group) in _EVIDENCE.items():
                 if mark in text and mark not in decimals and as_decimal.search(text):

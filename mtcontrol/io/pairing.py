@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -37,14 +38,14 @@ def stretches(time: Array, max_dropout: float, label: Any = None) -> list[slice]
     if label is not None:
         breaks |= label[1:] != label[:-1]
     edges = [0, *(np.flatnonzero(breaks) + 1).tolist(), len(time)]
-    return [slice(start, end) for start, end in zip(edges[:-1], edges[1:], strict=True)]
+    return [slice(start, end) for start, end in pairwise(edges)]
 
 
 def split_pairs(
     signals: dict[str, Array], max_dropout: float, notes: tuple[str, ...] = (), **details: Any
 ) -> Iterator[Trajectory]:
     """Drop the unusable samples, and yield a trajectory for each unbroken stretch of the rest."""
-    present = np.isfinite(list(signals.values())).all(axis=0)
+    present = np.asarray(np.isfinite(list(signals.values())).all(axis=0))
     distance = signals["gap"] if "gap" in signals else signals["spacing"]
     usable = present & (distance > 0) & (signals.get("spacing", distance) > 0)
     rows = np.flatnonzero(usable)
@@ -58,7 +59,7 @@ def split_pairs(
             left_out = tuple(
                 f"left out {count} samples {why}" for why, count in counts.items() if count
             )
-            own = {name: values[kept] for name, values in signals.items()}
+            own: dict[str, Any] = {name: values[kept] for name, values in signals.items()}
             yield Trajectory(**own, notes=notes + left_out, **details)
 
 
@@ -164,7 +165,7 @@ def infer_leaders(tracks: list[Track], step: float, ring_length: float | None, l
 
 
 def _drop_skipping_leaders(tracks: list[Track], ring: bool) -> None:
-    """In one lane, a vehicle that ever leads one's leader leads oneself only while that is unseen."""
+    """Drop a leader that is really the leader's leader, seen while the one between is not."""
     seen = [set(np.unique(track.leader).tolist()) - {NOBODY} for track in tracks]
     for index, track in enumerate(tracks):
         if len(seen[index]) < 2:

@@ -17,14 +17,27 @@ from mtcontrol.model.drivers import MODELS, Driver
 from mtcontrol.model.ring import Ring
 
 _DIMENSIONS = {
-    "alpha": "rate", "beta": "rate", "s_st": "length", "s_go": "length", "v_max": "velocity",
-    "v0": "velocity", "T": "time", "a": "acceleration", "b": "acceleration", "s0": "length",
-    "delta": "number", "length": "length",
+    "alpha": "rate",
+    "beta": "rate",
+    "s_st": "length",
+    "s_go": "length",
+    "v_max": "velocity",
+    "v0": "velocity",
+    "T": "time",
+    "a": "acceleration",
+    "b": "acceleration",
+    "s0": "length",
+    "delta": "number",
+    "length": "length",
 }
 _LABELS = ("vehicle", "cav", "model")
 _OPTIONAL = ("delta", "length")
 _COLUMNS = {name_and_unit(name)[0]: name for name in (*_DIMENSIONS, *_LABELS)} | {
-    "α": "alpha", "β": "beta", "δ": "delta", "vehiclelength": "length", "iscav": "cav",
+    "α": "alpha",
+    "β": "beta",
+    "δ": "delta",
+    "vehiclelength": "length",
+    "iscav": "cav",
     **dict.fromkeys(("id", "vehicleid", "car", "veh", "index"), "vehicle"),
 }
 _YES = {1, "true", "yes", "y", "x", "cav", "wahr", "ja", "vrai", "oui", "verdadero"}

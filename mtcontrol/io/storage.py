@@ -87,7 +87,7 @@ def _encode(item: Any) -> dict[str, Any]:
     kind = next((kind for kind in _KINDS if isinstance(item, kind)), None)
     if kind is None:
         raise InputError(
-            f"only a Ring, a Design or a built-in controller can be saved, not {type(item).__name__}"
+            f"only rings, designs and built-in controllers can be saved, not {type(item).__name__}"
         )
     return {"kind": kind.__name__, **_KINDS[kind][0](item)}
 

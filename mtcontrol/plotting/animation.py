@@ -3,6 +3,7 @@
 import base64
 import io
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -76,7 +77,10 @@ def ring_animation(response: RingResponse, *, speedup: float = 6.0, fps: int = 2
     ax.axis("off")
     ax.add_patch(Circle((0, 0), 1, fill=False, color="#E4E4E4", linewidth=16, zorder=0))
     is_cav = np.isin(np.arange(ring.n), ring.cavs)
-    scale = {"cmap": style.SPEED_COLOURS, "norm": Normalize(0, max(velocity.max(), 1))}
+    scale: dict[str, Any] = {
+        "cmap": style.SPEED_COLOURS,
+        "norm": Normalize(0, max(velocity.max(), 1)),
+    }
     size = min(60, 2400 / ring.n)
     humans = ax.scatter([], [], size, c=[], **scale)
     cavs = ax.scatter([], [], 80, c=[], marker="D", edgecolors=style.CAV, linewidths=2.2, **scale)
@@ -87,7 +91,7 @@ def ring_animation(response: RingResponse, *, speedup: float = 6.0, fps: int = 2
     canvas.draw()
     background = canvas.copy_from_bbox(figure.bbox)
 
-    frames = []
+    frames: list[Image.Image] = []
     for k, time in enumerate(times):
         canvas.restore_region(background)
         clock.set_text(f"t = {time:.1f} s")

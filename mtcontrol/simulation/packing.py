@@ -114,7 +114,7 @@ def _driver_table(ring: Ring) -> Array:
 
 def pack_settings(runs: Sequence[Run], cars: Cars) -> Settings:
     run, scenario, inner = runs[0], runs[0].scenario, unwrap(runs[0].controller)
-    is_pi = isinstance(inner, PISaturation)
+    sample_time = inner.sample_time if isinstance(inner, PISaturation) else scenario.dt
     return Settings(
         vehicles=run.ring.n,
         runs=len(runs),
@@ -130,7 +130,7 @@ def pack_settings(runs: Sequence[Run], cars: Cars) -> Settings:
         filtered=isinstance(run.controller, SafetyFilter),
         lag=effective_lag(run.delays.actuator_lag, scenario.dt),
         communication_steps=float(min(run.delays.communication / scenario.dt, scenario.steps)),
-        pi_stride=whole_steps("sample_time", inner.sample_time, scenario.dt) if is_pi else 1,
+        pi_stride=whole_steps("sample_time", sample_time, scenario.dt),
     )
 
 

@@ -135,7 +135,8 @@ def run_cases(
     import pandas as pd
 
     rows = [_marked("interrupted", "not finished")] * len(cases)
-    stop, pending, interrupted = None, {}, False
+    pending: dict[Future[Any], list[int]] = {}
+    stop, interrupted = None, False
     with ExitStack() as stack:
         if executor is None:
             stop, executor = Event(), ThreadPoolExecutor(threads or _cores())

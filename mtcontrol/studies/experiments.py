@@ -75,7 +75,7 @@ class Experiment(Summary):
         if self.name == "A":
             return studies.targets_plot(self.responses, self.table["target"].tolist(), ax)
         if self.name == "B":
-            return studies.switching_plot(*self.responses.values(), ax)
+            return studies.switching_plot(self.responses["Noise"], ax)
         if kind == "metrics":
             return studies.braking_plot(self.table, ax)
         runs = list(self.responses.items())

@@ -9,7 +9,7 @@ _ACCELERATION_DENSITY = 0.5
 
 
 def noise_level(time: Array, values: Array) -> float:
-    """Estimate white measurement noise from fourth differences, which a smooth motion barely has."""
+    """Estimate white measurement noise from fourth differences, which smooth motion barely has."""
     if len(time) < 6:
         return 0.0
     times, windows = (np.lib.stride_tricks.sliding_window_view(x, 5) for x in (time, values))

@@ -62,9 +62,10 @@ class TunedController(Summary):
     table: pd.DataFrame
 
     def _summary(self) -> tuple[str, dict[str, str]]:
+        safe = self.controller
         rows = {
             "H2 cost": f"{self.h2_cost:.5g} (from {self.design.cost:.5g})",
-            "filter": f"min_gap {self.controller.min_gap:g} m, headway {self.controller.headway:.3g} s",
+            "filter": f"min_gap {safe.min_gap:g} m, headway {safe.headway:.3g} s",
         }
         for name, both in self.table.groupby(level="scenarios", sort=False):
             old, new = both.iloc[0], both.iloc[1]

@@ -94,7 +94,7 @@ def solve_riccati(A: Array, G: Array, Q: Array) -> Array | None:
     return None
 
 
-def _flushed(M: Array) -> Array:
+def _flushed(M: Any) -> Array:
     """Zero the negligible entries, whose products would be slow subnormal numbers."""
     M[np.abs(M) < 1e-100] = 0
     return M

@@ -171,7 +171,7 @@ class SpectralCost:
             + np.einsum("fij,fji->f", xi_weight, xi_xi).real
             + (r * _squared(KGN)).sum(axis=(1, 2))
         )
-        if gradient is not None:
+        if weights is not None and gradient is not None:
             # The sensitivity to u is ψ = by_cav_noise w_cav - xi_weight ξ + L* (pulls, ends).
             by_cav_noise = L.conj() * state_weight - s2.conj() * (N_h @ (r * KGN))
             y_psi = N @ (_adjoint(by_cav_noise) + L * (xi_xi @ xi_weight - L * _adjoint(cross)))

@@ -175,7 +175,8 @@ class _Problem:
 
     def warn(self, outcome: str) -> None:
         warnings.warn(
-            f"the exact rank of these floats, {self.truth.rank}, rests on their last digits; {outcome}",
+            f"the exact rank of these floats, {self.truth.rank}, rests on their last digits; "
+            f"{outcome}",
             ResultWarning,
             stacklevel=3,
         )
