@@ -1,0 +1,24 @@
+"""Time each job beside its baseline: ``python -m tests.benchmarks [group ...]``."""
+
+import argparse
+
+from tests.benchmarks import design, files, harness, simulation
+
+GROUPS = {
+    group.__name__: group
+    for group in (
+        *(design.paper_ring, design.medium_ring, design.large_ring),
+        *(simulation.runs, simulation.long_rings, simulation.tuning),
+        *(files.reading, files.start_up),
+    )
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="python -m tests.benchmarks")
+    parser.add_argument("groups", nargs="*", help=f"any of {', '.join(GROUPS)}; by default all")
+    chosen = parser.parse_args().groups or list(GROUPS)
+    if unknown := set(chosen) - set(GROUPS):
+        parser.error(f"unknown groups: {sorted(unknown)}")
+    print(harness.machine())
+    for name in chosen:
+        GROUPS[name]()
