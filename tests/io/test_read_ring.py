@@ -1,0 +1,150 @@
+import csv
+import re
+from pathlib import Path
+
+import openpyxl
+import pytest
+
+import mtcontrol as mt
+from mtcontrol.io import cells
+
+CLEAN = (Path(__file__).parents[1] / "data" / "drivers.csv").read_text()
+HEADER, *ROWS = CLEAN.splitlines()
+EXPECTED = mt.Ring(
+    [
+        mt.OVM(0.55, 0.875, 5, 33.5, 30, length=4.5),
+        mt.OVM(0.62, 0.91, 4.5, 36.25, 31, length=4.2),
+        mt.IDM(29.5, 1.125, 1.2, 1.8, 2, length=5),
+        mt.OVM(0.68, 0.83, 5, 38, 30, length=12),
+        mt.IDM(33, 0.9, 1.05, 2.1, 2.5, length=4.8),
+    ],
+    length=130,
+    cavs=[1],
+)
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        path = tmp_path / "drivers.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return mt.read_ring(path, 130, **options)
+
+    return read
+
+
+def test_the_published_table(reference, published_ring):
+    assert mt.read_ring(reference / "published_ring.csv", length=400) == published_ring
+
+
+SAME = {
+    "clean": CLEAN,
+    **{
+        name: CLEAN.encode(name)
+        for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+    },
+    "code page": ("Fahrer für München\n" + GERMAN.replace(";5;", ";5\xa0;")).encode("cp1252"),
+    "semicolons and commas": GERMAN,
+    "semicolons and dots": CLEAN.replace(",", ";"),
+    "quoted commas": "\n".join(
+        '"' + line.replace(";", '","') + '"' for line in GERMAN.splitlines()
+    ),
+    "tabs": CLEAN.replace(",", "\t"),
+    "upper case": CLEAN.upper(),
+    "lower case": CLEAN.lower(),
+    "spaces": CLEAN.replace(",", " , "),
+    "windows": CLEAN.replace("\n", "\r\n") + "\x1a",
+    "old mac": CLEAN.replace("\n", "\r"),
+    "blank rows": "\n\n" + CLEAN.replace("\n", "\n,,,\n\n"),
+    "title": "sep=,\nDrivers: alpha, beta\n\n" + CLEAN + "# the end\n",
+    "unsorted": "\n".join([HEADER, *ROWS[::-1]]),
+    "counted from one": re.sub(r"(?m)^\d", lambda m: str(int(m[0]) + 1), CLEAN),
+    "trailing delimiters": CLEAN.replace("\n", ",,\n"),
+    "notes": "\n".join([HEADER + ",notes", ROWS[0] + ',"slow,\nold"', *ROWS[1:]]),
+    "words for cav": CLEAN.replace(",1,OVM", ",TRUE,OVM").replace(",0,", ",no,"),
+    "units": CLEAN.replace("s_st", "S st [m]").replace(",a,", ",a (m/s²),"),
+}
+
+
+@pytest.mark.parametrize("form", SAME)
+def test_every_way_of_saving_gives_the_same_ring(read, form):
+    assert read(SAME[form]) == EXPECTED
+
+
+def test_a_unit_in_the_header_is_converted(read):
+    assert read(CLEAN.replace("v_max", "v_max (km/h)")).drivers[0].v_max == pytest.approx(30 / 3.6)
+
+
+def test_a_workbook_with_a_title_and_mixed_cells(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "drivers.xlsx"
+    book.active.append(["About this study"])
+    sheet = book.create_sheet("drivers")
+    for row in [["Drivers"], [], *csv.reader(CLEAN.splitlines())]:
+        sheet.append(
+            [float(cell) if re.fullmatch(r"[\d.]+", cell) else cell or None for cell in row]
+        )
+    sheet["D4"] = "0,55"
+    book.save(path)
+    assert mt.read_ring(path, 130) == EXPECTED
+
+    book.copy_worksheet(sheet)["N4"] = "=2+2.5"
+    book.save(path)
+    with pytest.raises(mt.InputError, match="all hold a table; pass sheet="):
+        mt.read_ring(path, 130)
+    assert mt.read_ring(path, 130, sheet="drivers") == EXPECTED
+    with pytest.raises(mt.InputError, match=r"row 4, column 'length': '=2\+2\.5' is not a number"):
+        mt.read_ring(path, 130, sheet="drivers Copy")
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (CLEAN.replace("0.62", "fast"), "row 3, column 'alpha': 'fast' is not a number"),
+        (CLEAN.replace("0.62", "1_0"), "row 3, column 'alpha'"),
+        (CLEAN.replace("0.62", "1e999"), "row 3, column 'alpha'"),
+        (CLEAN.replace("0.62", ""), "row 3, column 'alpha': the cell is empty"),
+        (CLEAN.replace("0.62", "-1"), "row 3, column 'alpha': .* greater than 0"),
+        (CLEAN.replace("36.25", "3"), "row 3, column 's_go'"),
+        (CLEAN.replace("0.62", "0,62"), "row 3: it has 15 cells, but the header has 14"),
+        (CLEAN.replace("0.62,", ""), "row 3: it has 13 cells"),
+        (
+            CLEAN.replace("1.125", '"1,125"'),
+            "row 4, column 'T': '1,125' may be a decimal or thousands",
+        ),
+        (GERMAN.replace("0,62", "0.62"), "row 2, column 'alpha': .* decimal mark"),
+        (CLEAN.replace("0.62", '"0.62'), "row 3: a quote is not closed"),
+        (CLEAN.replace("\n3,", "\n2,"), "vehicle 2 is repeated"),
+        (CLEAN.replace("\n3,", "\n7,"), "vehicle 3 is missing"),
+        (CLEAN.replace("IDM", "Gipps"), "row 4, column 'model'"),
+        (CLEAN.replace("1,1,", "1,0,"), "no row is marked as a CAV"),
+        (CLEAN.replace("1,1,", "1,2,"), "row 3, column 'cav'"),
+        (CLEAN.replace("length", "lenght"), "'lenght' is unknown"),
+        (CLEAN.replace("v_max", "top"), "needs a column 'v_max'"),
+        (CLEAN.replace("v0", "Alpha"), "both give alpha"),
+        (CLEAN.replace("v_max", "v_max (knots)"), "the unit 'knots'"),
+        (HEADER, "no rows"),
+        ("", "no header"),
+        (b"PK\x03\x04 broken", "not a readable"),
+        (b"\xd0\xcf\x11\xe0", "save it as"),
+    ],
+)
+def test_a_faulty_table_names_the_place_and_the_cause(read, content, cause):
+    with pytest.raises(mt.InputError, match=cause):
+        read(content)
+
+
+def test_an_ambiguous_decimal_mark_can_be_named(read):
+    table = "v0;T;a;b;s0\n30;1.125;1;2;2\n30;1;1;2;2\n"
+    with pytest.raises(mt.InputError, match="pass decimal="):
+        read(table, cavs=[0])
+    assert read(table, cavs=[0], decimal=".").drivers[0].T == 1.125
+
+
+def test_missing_and_oversized_files_are_refused(tmp_path):
+    with pytest.raises(mt.InputError, match="not a file"):
+        mt.read_ring(tmp_path, 100)
+    with (tmp_path / "huge.csv").open("wb") as sparse:
+        sparse.truncate(cells.MAX_BYTES + 1)
+    with pytest.raises(mt.InputError, match="the limit is 8 GiB"):
+        mt.read_ring(tmp_path / "huge.csv", 100)

@@ -1,0 +1,88 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import mtcontrol as mt
+
+VERSION_1 = Path(__file__).parents[1] / "data" / "version1"
+
+
+def test_a_design_comes_back_whole(tmp_path):
+    plant = mt.paper_ring(0, n=5, cavs=[3, 0]).linearize(15)
+    pattern, weights = mt.window(plant, 1, 1), mt.Weights(np.arange(1, 6) / 50, 0.2, [1, 2])
+    for design in (
+        mt.lqr(plant),
+        mt.structured_h2(plant, mt.window(plant), method="sdp"),
+        mt.structured_h2(
+            plant, pattern, weights, delays=mt.Delays([0.1, 0.2, 0, 0, 0.1], 0.2, 0.3)
+        ),
+        mt.robust_h2([plant, plant], pattern),
+    ):
+        mt.save(design, tmp_path / "design.json")
+        loaded = mt.load(tmp_path / "design.json")
+        for name in set(design.__dataclass_fields__) - {"_ring"}:
+            np.testing.assert_equal(getattr(loaded, name), getattr(design, name))
+        assert np.array_equal(loaded.closed_loop.A, design.closed_loop.A)
+
+
+def test_rings_and_controllers_come_back_whole(tmp_path, feedback):
+    ring = mt.Ring([*mt.paper_ring(n=2).drivers, mt.IDM(delta=3, length=4.1)], 70.1, [2, 0])
+    for item in (ring, mt.FollowerStopper(14), mt.SafetyFilter(mt.PISaturation(0.2), rate=3)):
+        mt.save(item, tmp_path / "item.json")
+        assert mt.load(tmp_path / "item.json") == item
+    mt.save(feedback, tmp_path / "item.json")
+    loaded = mt.load(tmp_path / "item.json")
+    assert loaded.target == feedback.target
+    assert np.array_equal(loaded.K, feedback.K)
+
+
+@pytest.mark.parametrize("name", ["ring", "design", "controller"])
+def test_files_of_format_version_1_still_open_and_lose_nothing(name, tmp_path):
+    stored = json.loads((VERSION_1 / f"{name}.json").read_text())
+    mt.save(mt.load(VERSION_1 / f"{name}.json"), tmp_path / "again.json")
+    assert stored["version"] == 1
+    assert json.loads((tmp_path / "again.json").read_text()) == stored
+
+
+def test_a_failed_save_leaves_the_old_file_and_no_litter(tmp_path, ring, monkeypatch):
+    path = tmp_path / "ring.json"
+    mt.save(ring, path)
+    with pytest.raises(mt.InputError, match="vehicle 1 has a law of your own"):
+        mt.save(mt.Ring([mt.OVM(), mt.CustomDriver(lambda g, r, v: g - v)], 50), path)
+
+    def disk_full(_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("os.fsync", disk_full)
+    with pytest.raises(mt.InputError, match="No space left"):
+        mt.save(mt.paper_ring(1), path)
+    assert mt.load(path) == ring
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def edited(tmp_path, name, **changes):
+    path = tmp_path / "edited.json"
+    path.write_text(json.dumps(json.loads((VERSION_1 / f"{name}.json").read_text()) | changes))
+    return path
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"version": 2}, "Upgrade mtcontrol"),
+        ({"format": "other"}, "not written by"),
+        ({"kind": "Road"}, "kind must be one of"),
+        ({"drivers": [{"model": "OVM"}] * 2}, "'alpha' is missing"),
+        ({"length": "long"}, "length must be a number"),
+    ],
+)
+def test_a_bad_file_names_the_cause(tmp_path, changes, cause):
+    with pytest.raises(mt.InputError, match=cause):
+        mt.load(edited(tmp_path, "ring", **changes))
+
+
+def test_an_edited_cost_is_noticed(tmp_path):
+    with pytest.warns(mt.ResultWarning, match="stored cost is 1,"):
+        mt.load(edited(tmp_path, "design", cost=1))

@@ -1,0 +1,69 @@
+import pickle
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import mtcontrol as mt
+from tests.support.strategies import idm, ovm
+
+
+def helly(gap, gap_rate, velocity, headway=1.0):
+    return 0.3 * (gap - 2 - headway * velocity) + 0.5 * gap_rate
+
+
+def test_ovm_has_the_textbook_coefficients():
+    assert mt.OVM().coefficients(15) == pytest.approx((0.3 * np.pi, 1.5, 0.9))
+    assert mt.OVM().acceleration(np.array([0, 20, 99]), 0, 0) == pytest.approx([0, 9, 18])
+
+
+def test_idm_matches_a_value_worked_by_hand():
+    driver = mt.IDM(v0=20, T=1.5, a=1, b=4, s0=2)
+    assert driver.acceleration(44, -2, 10) == pytest.approx(1 - 1 / 16 - (22 / 44) ** 2)
+
+
+@given(ovm | idm, st.floats(1, 22))
+def test_a_custom_driver_with_a_built_in_law_finds_the_closed_forms(driver, velocity):
+    twin = mt.CustomDriver(driver.law, **driver.parameters)
+    assert driver.acceleration(driver.equilibrium_gap(velocity), 0, velocity) == pytest.approx(0)
+    assert twin.equilibrium_gap(velocity) == pytest.approx(driver.equilibrium_gap(velocity))
+    assert twin.coefficients(velocity) == pytest.approx(driver.coefficients(velocity), rel=1e-7)
+    assert twin.max_velocity() == pytest.approx(driver.max_velocity(), rel=1e-4)
+
+
+def test_a_custom_driver_is_a_value():
+    driver = mt.CustomDriver(helly, length=4)
+    assert driver.coefficients(10) == pytest.approx((0.3, 0.8, 0.5))
+    assert driver.with_parameters(headway=2).equilibrium_gap(10) == pytest.approx(22)
+    assert pickle.loads(pickle.dumps(driver)) == driver != driver.with_parameters(headway=2)
+    with pytest.raises(AttributeError):
+        driver.length = 5
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (lambda: mt.OVM(alpha=float("nan")), "alpha must be finite"),
+        (lambda: mt.OVM(alpha="0.6"), "alpha must be a number"),
+        (lambda: mt.OVM(s_st=40), "s_go .* greater than s_st"),
+        (lambda: mt.IDM(b=-1.5), "b must be greater than 0"),
+        (lambda: mt.IDM(length=-1), "length"),
+        (lambda: mt.IDM().with_parameters(tau=1), "tau is not one of"),
+        (lambda: mt.OVM().coefficients(0), "degenerates"),
+        (lambda: mt.IDM().coefficients(0), "degenerates"),
+        (lambda: mt.OVM().equilibrium_gap(30), "top speed"),
+        (lambda: mt.CustomDriver(lambda gap: gap), "law must be callable as"),
+        (lambda: mt.CustomDriver(helly, speed=3), "speed"),
+        (lambda: mt.CustomDriver(lambda g, r, v: g - v - abs(r)).coefficients(5), "no slope"),
+        (
+            lambda: mt.CustomDriver(lambda g, r, v: np.sign(g - v - 1.1)).coefficients(5),
+            "no equilibrium",
+        ),
+        (lambda: mt.CustomDriver(lambda g, r, v: np.nan).max_velocity(), "must be finite"),
+    ],
+)
+def test_bad_drivers_name_the_cause(make, cause):
+    with pytest.raises(ValueError, match=cause) as caught:
+        make()
+    assert isinstance(caught.value, mt.Error)

@@ -1,0 +1,82 @@
+"""The plants work with python-control's own functions."""
+
+import pickle
+
+import control
+import numpy as np
+import pytest
+from hypothesis import given
+
+import mtcontrol as mt
+from tests.support.strategies import VELOCITY, rings
+
+
+def test_the_plant_is_a_named_state_space(plant):
+    assert isinstance(plant, control.StateSpace)
+    assert plant.state_labels[:3] == plant.output_labels[:3] == ["s[0]", "v[0]", "s[1]"]
+    assert plant.input_labels == ["u[0]"]
+    assert plant["v[3]", "u[0]"].issiso()
+
+
+def test_copies_of_a_plant_design_alike(plant):
+    expected = mt.lqr(plant).cost
+    plain = control.ss(plant.A, plant.B, plant.C, plant.D)
+    for twin in (plant.copy(), pickle.loads(pickle.dumps(plant)), plain):
+        assert mt.lqr(twin).cost == expected
+
+
+def test_an_edited_plant_is_read_afresh_or_refused(plant):
+    edited = plant.copy()
+    edited.A[3, 2] *= 2
+    assert edited.coefficients[1, 0] == 2 * plant.coefficients[1, 0]
+    edited.A[3, 20] = 1
+    with pytest.raises(mt.InputError, match="ring plant"):
+        mt.lqr(edited)
+
+
+@given(rings())
+def test_linearizing_the_nonlinear_system_gives_the_plant(ring):
+    plant, inputs = ring.linearize(VELOCITY), np.zeros(len(ring.cavs) + ring.n)
+    numeric = control.linearize(ring.nonlinear_system(), ring.equilibrium(VELOCITY).vector, inputs)
+    assert pytest.approx(plant.A, abs=1e-5) == numeric.A
+    assert pytest.approx(np.hstack([plant.B, plant.H]), abs=1e-8) == numeric.B
+
+
+def test_interconnect_closes_the_loop_by_name(plant, design):
+    gain = control.ss([], [], [], -design.K, inputs=plant.output_labels, outputs=["command"])
+    kick = control.summing_junction(["command", "kick"], "u[0]")
+    loop = control.interconnect([plant.reduced(), gain, kick], inputs="kick", outputs="u[0]")
+    assert pytest.approx(design.closed_loop.A, abs=1e-8) == loop.A
+
+
+def test_stock_lqr_works_on_the_reduced_plant(plant):
+    reduced, weights = plant.reduced(), mt.Weights()
+    Q = reduced.C.T @ np.diag(weights.diagonals(20, [0])[0]) @ reduced.C
+    K = control.lqr(reduced, Q, 1)[0]
+    assert pytest.approx(mt.lqr(plant).K @ reduced.C, abs=1e-8) == K
+
+
+def test_the_generalized_plant_gives_the_cost(plant, design):
+    generalized = plant.generalized(design.weights)
+    from_u = np.vstack([np.zeros((20, 39)), design.K @ plant.reduced().C])
+    A, C = generalized.A - generalized.B @ from_u, generalized.C - generalized.D @ from_u
+    norm = control.system_norm(control.ss(A, generalized.B[:, :20], C, 0))
+    assert norm**2 == pytest.approx(design.cost, rel=1e-9)
+
+
+def test_the_reduced_plant_responds_like_the_full_one(plant):
+    time = np.linspace(0, 20, 201)
+    full, reduced = (
+        control.forced_response(p, time, np.sin(time)) for p in (plant, plant.reduced())
+    )
+    assert np.asarray(reduced.outputs) == pytest.approx(np.asarray(full.outputs), abs=1e-9)
+
+
+def test_state_feedback_from_python_control_calms_the_nonlinear_ring(ring, design, target):
+    system = ring.nonlinear_system()
+    _, loop = control.create_statefbk_iosystem(system, design.K, control_indices=[0])
+    inputs = np.concatenate([target.vector, np.zeros(21)])[:, None] * np.ones(2)
+    response = control.input_output_response(
+        loop, [0, 150], inputs, mt.random_start(ring).vector, solve_ivp_kwargs={"rtol": 1e-8}
+    )
+    assert np.asarray(response.states)[:, -1] == pytest.approx(target.vector, abs=1e-3)

@@ -1,0 +1,103 @@
+import warnings
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import mtcontrol as mt
+
+# Shares of a limit; the extremes are drawn most often, since they are what breaks a barrier.
+pedal = st.sampled_from([-1.0, 1.0]) | st.floats(-1, 1)
+pedals = st.lists(pedal, min_size=1, max_size=12)
+
+
+@settings(max_examples=4 * settings().max_examples)
+@given(
+    leader=pedals,
+    inner=pedals,
+    speeds=st.tuples(st.floats(0, 35), st.floats(0, 35)),
+    spare=st.just(0.0) | st.floats(0, 20),
+    dt=st.sampled_from([0.02, 0.1, 0.25]),
+    lag=st.sampled_from([0.0, 0.01, 0.3, 1.0]),
+    braking=st.floats(2, 9),
+    min_gap=st.floats(0.5, 6),
+    headway=st.just(0.0) | st.floats(0, 1.5),
+    rate=st.floats(0.2, 100),
+)
+def test_no_leader_and_no_controller_gets_past_the_filter(
+    leader, inner, speeds, spare, dt, lag, braking, min_gap, headway, rate
+):
+    (own, ahead), headway = speeds, dt + headway
+    look_ahead = dt / -np.expm1(-dt / lag) if lag else 0
+    gap = min_gap + (headway + look_ahead) * own + max(own**2 - ahead**2, 0) / (2 * braking) + spare
+    ring = mt.Ring([mt.OVM(length=4)] * 2, 1e4)
+    events = [
+        mt.Brake(1, 1.5 * k, 99, share * (braking if share < 0 else 3))
+        for k, share in enumerate(leader)
+    ]
+    scenario = mt.Scenario(
+        mt.RingState([gap + 4, 1e4 - gap - 4], [own, ahead]),
+        20,
+        dt,
+        events,
+        acceleration_limits=(-braking, 3),
+        emergency_braking=False,
+        delays=mt.Delays(actuator_lag=lag, communication=0.5),
+    )
+    safe = mt.SafetyFilter(
+        lambda time, *_: 20 * inner[int(time) % len(inner)],
+        min_gap=min_gap,
+        headway=headway,
+        rate=rate,
+    )
+    assert (mt.ring_response(ring, safe, scenario).spacing[0] - 4).min() >= min_gap - 1e-9
+
+
+def test_the_filter_is_what_stops_a_reckless_controller_and_gives_nothing_away():
+    ring = mt.Ring([mt.OVM()] * 2, 1e4)
+    scenario = mt.Scenario(
+        mt.RingState([60, 9940], 20), 30, events=[mt.Brake(1, 5, 99, -5)], emergency_braking=False
+    )
+    with pytest.warns(mt.CollisionWarning):
+        mt.ring_response(ring, lambda *_: 2, scenario)
+    response = mt.ring_response(ring, mt.SafetyFilter(lambda *_: 2), scenario)
+    assert response.spacing[0, -1] == pytest.approx(5)
+
+
+@pytest.mark.parametrize("lag", [0, 0.3])
+def test_near_a_safe_equilibrium_the_command_is_untouched(ring, feedback, target, lag):
+    scenario = mt.Scenario(target, 100, noise=0.045, delays=mt.Delays(actuator_lag=lag))
+    bare, filtered = (
+        mt.ring_response(ring, c, scenario) for c in (feedback, mt.SafetyFilter(feedback))
+    )
+    assert np.array_equal(bare.velocity, filtered.velocity)
+
+
+def test_an_unsafe_target_is_announced_and_not_reached(ring, design):
+    target = ring.equilibrium(ring.max_velocity() - 0.4)
+    safe = mt.SafetyFilter(mt.LinearFeedback(design.K, target))
+    assert safe.margin(ring, target) < 0
+    with pytest.warns(mt.ResultWarning, match="target lies outside the safe set"):
+        response = mt.ring_response(ring, safe, mt.Scenario(ring.equilibrium(15)))
+    assert response.spacing[0].min() > 5 + 0.3 * 15
+
+
+def test_the_filter_removes_the_emergencies_of_the_published_runs(published_ring, authors_gain):
+    target = published_ring.equilibrium(15)
+    safe = mt.SafetyFilter(mt.LinearFeedback(authors_gain, target))
+    with warnings.catch_warnings(action="error"):
+        table = mt.sweep(
+            published_ring, safe, [mt.Scenario(target, events=[mt.Brake(i)]) for i in range(1, 20)]
+        )
+    assert table["emergency_brakes"].sum() == 0
+    assert table["min_gap"].min() > 5
+
+
+def test_bad_filters(ring, feedback, target):
+    with pytest.raises(mt.InputError, match="not None"):
+        mt.SafetyFilter(None)
+    with pytest.raises(mt.InputError, match="rate"):
+        mt.SafetyFilter(feedback, rate=0)
+    with pytest.raises(mt.InputError, match="no longer than its headway"):
+        mt.ring_response(ring, mt.SafetyFilter(feedback, headway=0.05), mt.Scenario(target, dt=0.1))

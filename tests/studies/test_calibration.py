@@ -1,0 +1,112 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import mtcontrol as mt
+
+pytestmark = pytest.mark.filterwarnings("ignore:the fit for vehicle")
+TRUE = {mt.IDM: mt.IDM(27, 1.3, 1.4, 1.9, 2.4), mt.OVM: mt.OVM(0.55, 0.8, 4.5, 36, 28)}
+
+
+def lively(t):
+    return 13 + 9 * np.sin(t / 11) + 2.5 * np.sin(t / 2.7)
+
+
+def measured(driver, leader=lively, seconds=150, rate=10):
+    time = np.arange(seconds * rate) / rate
+
+    def rates(t, x):
+        return leader(t) - x[1], driver.acceleration(x[0], leader(t) - x[1], x[1])
+
+    start = driver.equilibrium_gap(leader(0)), leader(0)
+    gap, velocity = solve_ivp(rates, (0, time[-1]), start, t_eval=time, rtol=1e-9, atol=1e-9).y
+    return mt.Trajectory(time, velocity, leader(time), gap=gap, follower=1)
+
+
+def noisy(pair, seed):
+    noise = np.random.default_rng(seed).normal(size=(3, len(pair.time)))
+    return replace(
+        pair,
+        gap=pair.gap + 0.3 * noise[0],
+        velocity=pair.velocity + 0.1 * noise[1],
+        leader_velocity=pair.leader_velocity + 0.1 * noise[2],
+    )
+
+
+@pytest.mark.parametrize("model", TRUE)
+def test_clean_data_gives_the_driver_back(model):
+    fit = mt.fit_driver(replace(measured(TRUE[model], rate=5), length=4.4), model)
+    assert fit.driver.parameters == pytest.approx(TRUE[model].parameters, rel=0.01)
+    assert fit.driver.length == 4.4
+    assert fit.rmse < 0.01
+    assert fit.held_out_rmse < 0.02 < 5 < fit.baseline_rmse
+    assert fit.trusted
+
+
+@pytest.mark.parametrize("model", TRUE)
+def test_the_stated_uncertainty_is_neither_too_small_nor_idle(model):
+    pair, scores = measured(TRUE[model]), []
+    for seed in range(12):
+        fit = mt.fit_driver(noisy(pair, seed), model)
+        truth = [TRUE[model].parameters[name] for name in fit.table.index]
+        scores.append((fit.table["value"] - truth) / fit.table["std"])
+        assert fit.rmse == pytest.approx(0.3, rel=0.1)
+    assert np.mean(np.abs(scores) < 1.96) >= 0.9
+    assert np.std(scores) > 0.3
+
+
+def test_steady_following_pins_little_down_and_a_prior_keeps_it_plausible():
+    pair = noisy(measured(TRUE[mt.IDM], lambda t: 10 + 0.05 * np.sin(t)), 0)
+    with pytest.warns(mt.ResultWarning, match="should not be trusted"):
+        plain = mt.fit_driver(pair)
+    assert {"v0", "T", "s0"} <= set(plain.unidentified)
+    guided = mt.fit_driver(pair, prior={"v0": (25, 0.1)})
+    assert guided.driver.v0 == pytest.approx(25, rel=0.05)
+    assert "v0" in guided.unidentified
+    assert guided.driver.equilibrium_gap(10) == pytest.approx(pair.gap.mean(), rel=0.01)
+
+
+def test_held_out_time_exposes_a_driver_who_changes():
+    pair = measured(TRUE[mt.IDM])
+    fit = mt.fit_driver(replace(pair, gap=pair.gap + 6 * np.clip((pair.time - 110) / 10, 0, 1)))
+    assert fit.held_out_rmse > 4
+    assert fit.held_out_rmse > 2 * fit.rmse
+
+
+def test_the_openacc_drivers(reference):
+    pairs = mt.read_trajectories(reference / "openacc" / "handling_part22.csv")
+    for car, known in zip(range(3, 9), (1.48, 3.26, 3.18, 1.97, 2.19, 1.33), strict=True):
+        pair = next(pair for pair in pairs if pair.follower == car).between(5383.8, 5501.5)
+        fit = mt.fit_driver(pair, mt.IDM)
+        assert fit.rmse <= 1.01 * known
+        assert not fit.trusted
+        assert not mt.fit_driver(pair, prior="typical").table["at_bound"].any()
+
+
+def test_the_uncertainty_feeds_robust_design():
+    fit = mt.fit_driver(noisy(measured(TRUE[mt.IDM]), 0))
+    draws = np.array([list(driver.parameters.values())[:5] for driver in fit.sample(2000)])
+    assert draws.std(axis=0) == pytest.approx(fit.table["std"].to_numpy(), rel=0.1)
+    ring = mt.Ring([fit.driver] * 6, 150)
+    plants = mt.draw_plants(ring, 14, 5, uncertainty=[fit] * 6)
+    costs = mt.robust_h2(plants, mt.window(ring, 1, 1)).sampled_costs
+    assert 0 < np.ptp(costs) < 0.1 * costs.mean()
+
+
+def test_bad_requests():
+    pair = measured(TRUE[mt.IDM], seconds=20)
+    for call, cause in [
+        (lambda: mt.fit_driver([pair]), r"must be an mt\.Trajectory"),
+        (lambda: mt.fit_driver(pair, mt.IDM()), "the class"),
+        (lambda: mt.fit_driver(pair.between(0, 3)), "a fit needs"),
+        (lambda: mt.fit_driver(pair, prior="flat"), "prior must be"),
+        (lambda: mt.fit_driver(pair, bounds={"T": (2, 1)}), "low below high"),
+        (lambda: mt.fit_driver(pair, bounds={"alpha": (1, 2)}), "a key of bounds"),
+        (lambda: mt.fit_driver(pair, mt.OVM, bounds={"s_go": (5, 50)}), "s_st below s_go"),
+        (lambda: replace(pair, time=pair.time[::-1]), r"time\[1\] is 19\.8, but must rise"),
+        (lambda: replace(pair, gap=None), "give gap"),
+    ]:
+        with pytest.raises(mt.InputError, match=cause):
+            call()

@@ -1,0 +1,49 @@
+import itertools
+
+import pandas as pd
+import pytest
+
+import mtcontrol as mt
+from tests.support import plain
+
+
+def test_the_authors_even_spread_is_best_and_their_platoon_worst(reference):
+    row = pd.read_csv(reference / "two_cav_costs.csv").iloc[2]
+    weights = mt.Weights(row["q_spacing"], row["q_velocity"], row["r"])
+    placement = mt.place_cavs(mt.Ring([mt.OVM()] * 16, 320), 2, 15, weights)
+    assert (placement.best, placement.worst, len(placement.table)) == ((0, 8), (0, 1), 8)
+    expected = row["cost_uniform"], row["cost_platoon"]
+    assert (placement.best_cost, placement.worst_cost) == pytest.approx(expected, rel=1e-5)
+
+
+def test_exhaustive_placement_matches_brute_force():
+    costs = {
+        cavs: plain.scipy_lqr(mt.paper_ring(1, n=7, cavs=cavs).linearize(14), mt.Weights())[1]
+        for cavs in itertools.combinations(range(7), 3)
+    }
+    placement = mt.place_cavs(mt.paper_ring(1, n=7), 3, 14)
+    assert placement.exhaustive
+    assert (placement.ring.cavs, placement.worst) == (
+        min(costs, key=costs.get),
+        max(costs, key=costs.get),
+    )
+
+
+def test_a_search_comes_close_on_a_part_of_the_budget():
+    ring = mt.paper_ring(2, n=14)
+    every, some = mt.place_cavs(ring, 3, 14), mt.place_cavs(ring, 3, 14, max_designs=150)
+    assert not some.exhaustive
+    assert len(some.table) <= 150
+    assert (some.best_cost, some.worst_cost) == pytest.approx(
+        (every.best_cost, every.worst_cost), rel=2e-3
+    )
+
+
+def test_a_window_and_unreachable_placements():
+    ring = mt.Ring([mt.OVM(s_go=55), *[mt.OVM()] * 3], 65)
+    placement = mt.place_cavs(ring, 1, 15, ahead=1)
+    plant = placement.ring.linearize(15)
+    assert placement.best_cost == mt.structured_h2(plant, mt.window(plant, 1, 0)).cost
+    assert placement.table["message"].str.contains("not reachable").sum() == 3
+    with pytest.raises(mt.InputError, match="only 4 vehicles"):
+        mt.place_cavs(ring, 5, 15)

@@ -1,0 +1,66 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import mtcontrol as mt
+
+
+def test_the_tuned_controller_is_safe_and_tight_on_the_published_ring(
+    published_ring, published_plant
+):
+    target, pattern = published_ring.equilibrium(15), mt.window(published_plant)
+    tuned = mt.tune_controller(published_ring, target, pattern, mt.Weights())
+    scenarios = [mt.Scenario(target, events=[mt.Brake(i)]) for i in range(1, 20)]
+    runs = mt.sweep(published_ring, tuned.controller, scenarios)
+    assert runs["emergency_brakes"].sum() == 0
+    assert runs["min_spacing"].min() >= 5
+    assert runs["max_cav_spacing"].max() <= 38
+    assert runs["cost"].mean() <= 1400
+    assert tuned.h2_cost == mt.h2_cost(published_plant, tuned.controller.controller.K) <= 6
+    assert not tuned.K[~pattern].any()
+    assert tuned.table.loc[("tuning", "tuned"), "mean_cost"] == runs["cost"].mean()
+    unseen = tuned.table.loc["other braking"]
+    assert (unseen.diff().iloc[1][["mean_cost", "max_cav_spacing"]] < 0).all()
+
+
+@pytest.fixture(scope="module")
+def small():
+    ring = mt.paper_ring(3, n=8, cavs=[1, 5])
+    return ring, ring.equilibrium(14), mt.window(ring, 1, 1)
+
+
+def test_tuning_is_seeded_quiet_and_within_its_slack(small, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    state = np.random.get_state()[1].copy()
+    first, again, other = (
+        mt.tune_controller(*small, generations=4, h2_slack=0.05, seed=k) for k in (1, 1, 2)
+    )
+    assert np.array_equal(first.K, again.K)
+    assert not np.array_equal(first.K, other.K)
+    assert first.design.cost < first.h2_cost <= 1.05 * first.design.cost
+    assert np.array_equal(np.random.get_state()[1], state)
+    assert (capsys.readouterr().out, list(tmp_path.iterdir())) == ("", [])
+
+
+def test_tuning_on_own_scenarios_with_delays(small, capsys):
+    ring, target, pattern = small
+    delays = mt.Delays(0.1, 0.2, 0.1)
+    scenarios = [mt.Scenario(target, 40, events=[mt.Brake(3, 1, 2)], delays=delays)]
+    tuned = mt.tune_controller(
+        *small, scenarios=scenarios, delays=delays, generations=3, progress=True
+    )
+    assert tuned.h2_cost == mt.h2_cost(ring.linearize(14), tuned.K, delays=delays)
+    assert "3/3" in capsys.readouterr().err
+    assert not tuned.K[~pattern].any()
+
+
+def test_what_tuning_cannot_fix_is_announced(small):
+    ring, target, _ = small
+    crowded = replace(target, spacing=target.spacing + 15 * np.array([0, 0, 0, -1, 1, 0, 0, 0]))
+    with pytest.warns(mt.ResultWarning, match="smallest gap"):
+        mt.tune_controller(*small, scenarios=[mt.Scenario(crowded, 20)], generations=1)
+    with pytest.raises(mt.InputError, match="not an equilibrium"):
+        mt.tune_controller(ring, crowded, small[2])
+    with pytest.raises(mt.DesignError, match="outside the safe set"):
+        mt.tune_controller(*small, min_gap=40)

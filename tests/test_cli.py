@@ -1,0 +1,85 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from PIL import Image
+
+import mtcontrol as mt
+from mtcontrol.cli.main import main
+
+DATA = Path(__file__).parent / "data"
+
+
+def test_the_default_run(tmp_path, monkeypatch, capsys, design):
+    monkeypatch.chdir(tmp_path)
+    assert main([]) == 0
+    printed, folder = capsys.readouterr().out, tmp_path / "mtcontrol-output"
+    for text in ("39 of 40", f"{design.cost:.7g}", f"{design.lower_bound:.7g}", "With the CAV"):
+        assert text in printed
+    gain = pd.read_csv(folder / "gain.csv", float_precision="round_trip")
+    assert np.array_equal(gain[["k_spacing", "k_velocity"]].to_numpy().ravel(), design.K[0])
+    assert mt.load(folder / "design.json").cost == design.cost
+    with Image.open(folder / "space_time.png") as picture:
+        assert picture.width > 1000
+
+
+def test_the_published_ring(reference, tmp_path):
+    arguments = [
+        reference / "published_ring.csv",
+        "--length",
+        "400",
+        "--velocity",
+        "15",
+        "--out",
+        tmp_path / "a" / "b",
+    ]
+    done = subprocess.run(
+        [sys.executable, "-m", "mtcontrol", *arguments], capture_output=True, text=True, check=True
+    )
+    for figure in ("18.4675", "16.516", "4.329209", "4.304594"):
+        assert figure in done.stdout
+
+
+@pytest.mark.parametrize(
+    "source",
+    [[str(DATA / "drivers.csv"), "--length", "130"], [str(DATA / "version1" / "ring.json")]],
+)
+def test_other_rings_and_options(source, tmp_path):
+    options = ["--cavs", "0", "2", "--ahead", "1", "--behind", "0", "--weights", "1", "2", "3"]
+    assert main([*source, *options, "--duration", "30", "--out", str(tmp_path)]) == 0
+    design = mt.load(tmp_path / "design.json")
+    assert (design.plant.cavs, design.pattern.sum(), design.weights) == (
+        (0, 2),
+        8,
+        mt.Weights(1, 2, 3),
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "cause"),
+    [
+        (["--velocity", "25"], 2, "0 <= velocity < 16.8"),
+        ([str(DATA / "drivers.csv")], 2, "--length"),
+        (["absent.csv", "--length", "9"], 2, "not a file"),
+        (["--out", str(DATA / "drivers.csv")], 2, "cannot make the folder"),
+        (["--method", "sdp", "--ahead", "0"], 1, "relaxation has no solution"),
+    ],
+)
+def test_errors_are_one_line(arguments, status, cause, capsys):
+    assert main(arguments) == status
+    (line,) = capsys.readouterr().err.splitlines()
+    assert cause in line
+
+
+def test_importing_and_designing_load_no_heavy_library():
+    code = (
+        "import sys, mtcontrol as mt\n"
+        "assert 'numpy' not in sys.modules\n"
+        "[getattr(mt, name) for name in mt.__all__]\n"
+        "mt.lqr(mt.paper_ring().linearize(15))\n"
+        "print(sorted({'cvxpy', 'numba', 'sympy', 'libsumo', 'cma'} & set(sys.modules)))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

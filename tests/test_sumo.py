@@ -1,0 +1,60 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import mtcontrol as mt
+
+pytest.importorskip("libsumo", reason="needs the sumo extra")
+
+RING = mt.Ring([mt.IDM(T=1, a=1, b=1.5, length=5)] * 20, length=300)
+TARGET = RING.equilibrium(7)
+WAVE = mt.Scenario(
+    RING.equilibrium(RING.human_velocity()),
+    720,
+    0.05,
+    [mt.Brake(5, 20, 3, -2)],
+    controller_on=[(500, 720)],
+)
+
+
+@pytest.fixture(scope="module")
+def feedback():
+    return mt.LinearFeedback(mt.structured_h2(RING.linearize(7), mt.window(RING)).K, TARGET)
+
+
+def during(response, start, end):
+    return response.velocity[:, (response.time >= start) & (response.time <= end)]
+
+
+def test_a_wave_forms_in_sumo_and_dies_with_the_controller(feedback):
+    safe = mt.SafetyFilter(feedback, min_gap=2)
+    theirs, ours = mt.sumo_response(RING, safe, WAVE), mt.ring_response(RING, safe, WAVE)
+    wave = during(theirs, 400, 500)
+    assert wave.std() > 3
+    assert wave.std() == pytest.approx(during(ours, 400, 500).std(), rel=0.05)
+    assert wave.mean() == pytest.approx(during(ours, 400, 500).mean(), rel=0.05)
+    assert during(theirs, 700, 720) == pytest.approx(7, abs=0.02)
+    assert theirs.spacing[:, -1] == pytest.approx(TARGET.spacing, abs=0.05)
+    assert not theirs.collisions
+    assert np.abs(theirs.spacing.sum(axis=0) - 300).max() < 1e-9
+
+
+def test_sumo_does_not_save_a_reckless_cav():
+    with pytest.warns(mt.CollisionWarning, match="vehicle 0"):
+        mt.sumo_response(RING, lambda *_: 1, replace(WAVE, duration=6, controller_on=None))
+
+
+def test_sumo_finds_the_same_equilibrium_for_mixed_drivers():
+    ring = mt.Ring(
+        [mt.IDM(v0=25 + k, T=1 + k / 10, a=2, length=4 + k / 4) for k in range(6)], 180.5
+    )
+    response = mt.sumo_response(ring, None, mt.Scenario(mt.random_start(ring), 200, 0.1))
+    assert response.velocity[:, -1] == pytest.approx(ring.human_velocity(), abs=1e-3)
+
+
+def test_what_sumo_cannot_do_is_refused(ring, target):
+    with pytest.raises(mt.InputError, match="vehicle 0 has OVM"):
+        mt.sumo_response(ring, None, mt.Scenario(target))
+    with pytest.raises(mt.InputError, match="noise"):
+        mt.sumo_response(RING, None, replace(WAVE, noise=0.1))
