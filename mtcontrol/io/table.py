@@ -17,7 +17,8 @@ from mtcontrol.errors import InputError
 from mtcontrol.io.cells import Sheet
 from mtcontrol.io.numbers import MISSING, NumberFormat, printable, trimmed
 
-_CHUNK_ROWS = 20_000
+# Few enough rows to stay in cache, and to be freed before the garbage collector ages them.
+_CHUNK_ROWS = 256
 _CLOCK = re.compile(r"\d{4}-\d\d-\d\d[T ]\d|\d{1,2}:\d\d:\d\d")
 
 
