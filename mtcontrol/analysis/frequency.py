@@ -18,7 +18,7 @@ from mtcontrol.errors import InputError
 from mtcontrol.model.delays import Delays, reaction_times
 from mtcontrol.model.linear import LinearRing
 
-Complex = NDArray[np.complexfloating[Any, Any]]
+Complex = NDArray[Any]
 
 _WORKING_SET = 1_000_000
 

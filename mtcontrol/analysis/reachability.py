@@ -64,7 +64,7 @@ def settled_state(ring: Ring, K: ArrayLike, setpoint: RingState) -> RingState:
     signs = np.sign([mismatch(velocity) for velocity in grid])
     crossings = np.flatnonzero(signs[:-1] != signs[1:])
     roots = [brentq(mismatch, grid[k], grid[k + 1], xtol=1e-14) for k in crossings]
-    for velocity in sorted(roots, key=lambda root: abs(root - wanted.velocity.mean())):
+    for velocity in sorted(roots, key=lambda root: abs(root - wanted.mean_velocity)):
         state, remainder = without_cav_gaps(velocity)
         gaps = np.linalg.lstsq(by_cav_gaps, remainder)[0]
         if velocity > 0 and (gaps > 0).all() and is_stable(linearized(ring, velocity), gain):

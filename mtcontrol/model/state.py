@@ -1,7 +1,9 @@
 """The spacings and velocities of all vehicles at one instant."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -52,10 +54,15 @@ class RingState:
     def __hash__(self) -> int:
         return hash(tuple(self.vector.tolist()))
 
-    @property
+    @cached_property
     def vector(self) -> Array:
         """The state in the plant's order, (s_0, v_0, s_1, v_1, ...)."""
-        return np.column_stack([self.spacing, self.velocity]).ravel()
+        return checks.read_only(np.column_stack([self.spacing, self.velocity]).ravel())
+
+    @cached_property
+    def mean_velocity(self) -> float:
+        """The mean of the velocities."""
+        return math.fsum(self.velocity.tolist()) / len(self.velocity)
 
     def with_spacing(self, changes: Mapping[int, float]) -> "RingState":
         """Return a copy with the spacings of some vehicles replaced, as ``{vehicle: spacing}``."""

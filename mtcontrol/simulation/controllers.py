@@ -42,7 +42,7 @@ class LinearFeedback:
         checks.settle(self, K=K)
 
     def __repr__(self) -> str:
-        velocity = self.target.velocity.mean()
+        velocity = self.target.mean_velocity
         return f"<LinearFeedback with {np.count_nonzero(self.K)} gains, towards {velocity:g} m/s>"
 
 

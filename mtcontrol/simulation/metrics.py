@@ -1,6 +1,7 @@
 """The figures by which a run is judged, from sums that the stepper keeps at every step."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,53 +34,65 @@ def settling_band(velocity: float) -> float:
     return max(0.02 * velocity, 0.05)
 
 
+def metric_values(
+    batch: Sequence["Totals"],
+    targets: Sequence[RingState],
+    weights: Weights,
+    last_unsettled: int | None = None,
+) -> Array:
+    """Return `METRICS` for runs of one batch, as (run, metric).
+
+    Each run's sums, taken about its own target, are moved to the one in ``targets``. Every sum
+    here runs along one run's contiguous vehicles, so its rounding does not depend on the batch.
+    """
+    ring, scenario = batch[0].run.ring, batch[0].run.scenario
+    cavs, steps, dt, stride = list(ring.cavs), scenario.steps, scenario.dt, output_stride(scenario)
+    rows = np.ascontiguousarray(np.stack([totals.rows for totals in batch], axis=1))
+    reference = np.array([totals.run.target.mean_velocity for totals in batch])
+    q, r = weights.diagonals(ring.n, ring.cavs)
+    on_command = np.zeros(ring.n)
+    on_command[cavs] = r
+
+    def squares_about(offset: Array, sums: int, squares: int) -> Array:
+        return np.maximum(rows[squares] + offset * (steps * offset - 2 * rows[sums]), 0)
+
+    spacing = np.array([target.spacing for target in targets]) - rows[at.REFERENCE_SPACING]
+    velocity = np.array([target.velocity for target in targets]) - reference[:, None]
+    cost = (
+        q[::2] * squares_about(spacing, at.SUM_SPACING, at.SUM_SPACING_SQUARED)
+        + q[1::2] * squares_about(velocity, at.SUM_VELOCITY, at.SUM_VELOCITY_SQUARED)
+        + on_command * rows[at.SUM_COMMAND_SQUARED]
+    )
+    total = rows.sum(axis=2)
+    mean_error = total[at.SUM_VELOCITY] / (steps * ring.n)
+    variance = total[at.SUM_VELOCITY_SQUARED] / (steps * ring.n) - mean_error**2
+    unsettled = rows[at.LAST_UNSETTLED].max(axis=1)
+    if last_unsettled is not None:
+        unsettled[:] = last_unsettled
+    settled_from = np.minimum((unsettled + 1) * stride, steps) * dt
+    columns = [
+        dt * cost.sum(axis=1),
+        rows[at.MAX_SPACING][:, cavs].max(axis=1),
+        rows[at.MIN_SPACING].min(axis=1),
+        (rows[at.MIN_SPACING] - rows[at.LEADER_LENGTH]).min(axis=1),
+        rows[at.EMERGENCIES][:, cavs].sum(axis=1),
+        total[at.EMERGENCIES],
+        total[at.COLLISIONS],
+        np.where(unsettled * stride >= steps, math.inf, settled_from),
+        reference + mean_error,
+        np.sqrt(np.maximum(variance, 0)),
+        (reference + mean_error) * ring.n / [totals.run.ring.length for totals in batch],
+        dt * total[at.SUM_FUEL],
+    ]
+    return np.transpose(columns)
+
+
 @dataclass(frozen=True)
 class Totals:
-    """One finished run's rows of ``cars``, as (row, vehicle)."""
+    """One finished run's rows of the tiles, as (row, vehicle)."""
 
     run: Run
     rows: Array
-
-    def metrics(
-        self, target: RingState, weights: Weights, last_unsettled: int | None = None
-    ) -> list[float]:
-        """Return the values of `METRICS`. Sums about the run's target are moved to ``target``."""
-        ring, scenario, rows = self.run.ring, self.run.scenario, self.rows
-        cavs, steps, dt = list(ring.cavs), scenario.steps, scenario.dt
-        reference = self.run.target.velocity.mean()
-        q, r = weights.diagonals(ring.n, ring.cavs)
-
-        def squares_about(offset: Array, sums: int, squares: int) -> Array:
-            return np.maximum(rows[squares] + offset * (steps * offset - 2 * rows[sums]), 0)
-
-        spacing_offset = target.spacing - rows[at.REFERENCE_SPACING]
-        spacing = squares_about(spacing_offset, at.SUM_SPACING, at.SUM_SPACING_SQUARED)
-        velocity = squares_about(
-            target.velocity - reference, at.SUM_VELOCITY, at.SUM_VELOCITY_SQUARED
-        )
-        cost = (q[::2] * spacing + q[1::2] * velocity).sum()
-        cost += (r * rows[at.SUM_COMMAND_SQUARED, cavs]).sum()
-        mean_error = rows[at.SUM_VELOCITY].sum() / (steps * ring.n)
-        variance = rows[at.SUM_VELOCITY_SQUARED].sum() / (steps * ring.n) - mean_error**2
-
-        if last_unsettled is None:
-            last_unsettled = int(rows[at.LAST_UNSETTLED].max())
-        stride = output_stride(scenario)
-        settled_from = min((last_unsettled + 1) * stride, steps) * dt
-        return [
-            dt * cost,
-            rows[at.MAX_SPACING, cavs].max(),
-            rows[at.MIN_SPACING].min(),
-            (rows[at.MIN_SPACING] - ring.leader_lengths).min(),
-            rows[at.EMERGENCIES, cavs].sum(),
-            rows[at.EMERGENCIES].sum(),
-            rows[at.COLLISIONS].sum(),
-            math.inf if last_unsettled * stride >= steps else settled_from,
-            reference + mean_error,
-            math.sqrt(max(variance, 0)),
-            (reference + mean_error) * ring.n / ring.length,
-            dt * rows[at.SUM_FUEL].sum(),
-        ]
 
     def collisions(self) -> dict[int, float]:
         """Return the time at which each vehicle that did first touched its leader, in order."""

@@ -137,7 +137,7 @@ def pack_settings(runs: Sequence[Run], cars: Cars) -> Settings:
 def pack_runs(runs: Sequence[Run]) -> Array:
     values = np.zeros((at.RUN_ROWS, len(runs)))
     for own, run in zip(values.T, runs, strict=True):
-        own[at.REFERENCE_VELOCITY] = run.target.velocity.mean()
+        own[at.REFERENCE_VELOCITY] = run.target.mean_velocity
         own[at.SETTLING_BAND] = settling_band(own[at.REFERENCE_VELOCITY])
         if isinstance(inner := unwrap(run.controller), FollowerStopper):
             own[at.DESIRED_VELOCITY] = inner.velocity
@@ -175,4 +175,6 @@ def pack_controllers(runs: Sequence[Run], batch: Settings) -> ControlMemory:
 
 def _in_lanes(by_run: Array) -> Array:
     """Widen the last axis from one run, or WIDTH of them, to WIDTH lanes."""
-    return np.array(np.broadcast_to(by_run, (len(by_run), WIDTH)), order="C")
+    lanes = allocate((len(by_run), WIDTH), "the controller", "Use a sparser gain")
+    lanes[:] = by_run
+    return lanes

@@ -13,7 +13,7 @@ from mtcontrol.errors import CollisionWarning, ResultWarning
 from mtcontrol.model.ring import Ring
 from mtcontrol.model.state import RingState, check_state
 from mtcontrol.simulation.controllers import Controller
-from mtcontrol.simulation.metrics import METRICS, Totals, settling_band
+from mtcontrol.simulation.metrics import METRICS, Totals, metric_values, settling_band
 from mtcontrol.simulation.run import prepare
 from mtcontrol.simulation.scenario import Scenario, output_stride
 from mtcontrol.simulation.stepper import Stepper
@@ -62,7 +62,7 @@ class RingResponse(Summary):
 
         It keeps growing lap after lap; ``position % ring.length`` is the place on the ring.
         """
-        reference = self._totals.run.target.velocity.mean()
+        reference = self._totals.run.target.mean_velocity
         first = reference * self.time + self.scenario.dt * self._record[0, :, -1]
         return checks.read_only(first - (np.cumsum(self.spacing, axis=0) - self.spacing[0]))
 
@@ -89,11 +89,11 @@ class RingResponse(Summary):
 
         own = self._totals.run.target
         target = own if target is None else check_state("target", target, self.ring.n)
-        velocity, last_unsettled = target.velocity.mean(), None
-        if velocity != own.velocity.mean():
+        velocity, last_unsettled = target.mean_velocity, None
+        if velocity != own.mean_velocity:
             outside = (np.abs(self.velocity - velocity) > settling_band(velocity)).any(axis=0)
             last_unsettled = int(np.flatnonzero(outside).max(initial=-1))
-        values = self._totals.metrics(target, check_weights(weights), last_unsettled)
+        values = metric_values([self._totals], [target], check_weights(weights), last_unsettled)[0]
         return pd.Series(values, index=METRICS, dtype=float)
 
     def to_pandas(self) -> "pd.DataFrame":

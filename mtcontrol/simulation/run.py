@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -44,11 +45,16 @@ class Run:
 
 
 def prepare(
-    ring: Ring, controller: Controller, scenario: Scenario, target: RingState | None = None
+    ring: Ring,
+    controller: Controller,
+    scenario: Scenario,
+    target: RingState | None = None,
+    memo: dict[Any, Any] | None = None,
 ) -> Run:
+    """Check a run. Runs whose objects stay alive may share a ``memo`` of what has been checked."""
     checks.instance("ring", ring, Ring)
     checks.instance("scenario", scenario, Scenario)
-    inner = unwrap(check_controller(controller))
+    check_controller(controller)
     start = check_state("start", scenario.start, ring.n)
     check_total_spacing("start", start.spacing, ring.length)
     if (overlapping := start.spacing <= ring.leader_lengths).any():
@@ -56,6 +62,23 @@ def prepare(
         raise InputError(f"{entry}, which is no more than its leader's length")
     for k, event in enumerate(scenario.events):
         check_vehicle(f"events[{k}].vehicle", event.vehicle, ring.n)
+
+    memo = {} if memo is None else memo
+    key = id(ring), id(controller), scenario.dt, scenario.acceleration_limits, scenario.delays
+    if key not in memo:
+        memo[key] = _check_loop(ring, controller, scenario)
+    aim, caveats = memo[key]
+    if target is None:
+        target = aim or _equilibrium(ring, start.mean_velocity) or _averaged(start)
+    check_state("target", target, ring.n)
+    return Run(ring, controller, scenario, target, (*_event_caveats(scenario), *caveats))
+
+
+def _check_loop(
+    ring: Ring, controller: Controller, scenario: Scenario
+) -> tuple[RingState | None, list[str]]:
+    """Check what does not depend on the start. Return the controller's aim, and any caveats."""
+    inner = unwrap(controller)
     reaction_times(check_delays(scenario.delays), ring.n)
     if isinstance(inner, LinearFeedback):
         check_state("the controller's target", inner.target, ring.n)
@@ -63,14 +86,10 @@ def prepare(
     if isinstance(inner, PISaturation):
         whole_steps("PISaturation's sample_time", inner.sample_time, scenario.dt)
     _check_step(ring, controller, scenario)
-
     aim = _aim(ring, inner)
-    if target is None:
-        target = aim or _equilibrium(ring, start.velocity.mean()) or _averaged(start)
-    caveats = _event_caveats(scenario)
     if isinstance(controller, SafetyFilter) and aim is not None:
-        caveats += _target_caveats(ring, controller, scenario, aim)
-    return Run(ring, controller, scenario, check_state("target", target, ring.n), tuple(caveats))
+        return aim, _target_caveats(ring, controller, scenario, aim)
+    return aim, []
 
 
 def lag_gain(lag: float, dt: float) -> float:
@@ -97,7 +116,7 @@ def _equilibrium(ring: Ring, velocity: float) -> RingState | None:
 
 
 def _averaged(start: RingState) -> RingState:
-    return RingState(start.spacing, np.full_like(start.velocity, start.velocity.mean()))
+    return RingState(start.spacing, np.full_like(start.velocity, start.mean_velocity))
 
 
 def _check_step(ring: Ring, controller: Controller, scenario: Scenario) -> None:
@@ -129,7 +148,7 @@ def _check_euler_keeps_stability(ring: Ring, controller: LinearFeedback, dt: flo
     if ring.n > _EXACT_STEP_CHECK_VEHICLES:
         return
     try:
-        linear = linearized(ring, controller.target.velocity.mean())
+        linear = linearized(ring, controller.target.mean_velocity)
     except InputError:
         return
     poles = np.linalg.eigvals(linear.closed_loop(controller.K))

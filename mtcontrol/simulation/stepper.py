@@ -90,8 +90,8 @@ class Stepper:
     def totals(self, lane: int = 0) -> Totals:
         """Return a finished run's sums, or raise if the run broke down."""
         run, rows = self.runs[lane], self.cars[: at.PARAMETERS, :, lane]
-        failed_at = np.where(rows[at.LAW_FAILED_AT] < 0, math.inf, rows[at.LAW_FAILED_AT])
-        if np.isfinite(failed_at).any():
+        if self._laws and rows[at.LAW_FAILED_AT].max() >= 0:
+            failed_at = np.where(rows[at.LAW_FAILED_AT] < 0, math.inf, rows[at.LAW_FAILED_AT])
             vehicle = int(np.argmin(failed_at))
             error = self._laws[lane, id(run.ring.drivers[vehicle].law)].error
             fault = f"raised {error!r}" if error else "gave no number"

@@ -13,13 +13,13 @@ from threading import Event
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mtcontrol import checks
-from mtcontrol.errors import InputError, ResultWarning
+from mtcontrol.errors import InputError, ResultWarning, SimulationError
 from mtcontrol.model.ring import Ring
 from mtcontrol.model.state import RingState
 from mtcontrol.progress import progress_bar
 from mtcontrol.simulation import layout
 from mtcontrol.simulation.controllers import Controller, check_controller
-from mtcontrol.simulation.metrics import METRICS
+from mtcontrol.simulation.metrics import METRICS, Totals, metric_values
 from mtcontrol.simulation.packing import batch_key, control_code
 from mtcontrol.simulation.run import Run, prepare
 from mtcontrol.simulation.scenario import Scenario
@@ -230,30 +230,33 @@ def _rows(future: Future[Any], count: int) -> list[Row]:
 def _run_job(job: list[Case], weights: Weights, stop: Event | None) -> list[Row]:
     rows: dict[int, Row] = {}
     runs: dict[int, Run] = {}
+    memo: dict[Any, Any] = {}
     for k, case in enumerate(job):
         try:
             if control_code(case.controller) == layout.EXTERNAL:
                 case = case._replace(controller=copy.deepcopy(case.controller))
-            runs[k] = prepare(*case)
+            runs[k] = prepare(*case, memo)
         except Exception as error:
             rows[k] = _failed(error)
+    finished: dict[int, Totals] = {}
     if runs:
         stepper = Stepper(list(runs.values()))
         stepper.finish(stop)
-        rows |= {k: _finished(stepper, lane, weights) for lane, k in enumerate(runs)}
+        for lane, k in enumerate(runs):
+            try:
+                finished[k] = stepper.totals(lane)
+            except SimulationError as error:
+                rows[k] = _failed(error)
+    if batch := list(finished.values()):
+        values = metric_values(batch, [totals.run.target for totals in batch], weights).tolist()
+        rows |= {k: own + _outcome(finished[k]) for k, own in zip(finished, values, strict=True)}
     return [rows[k] for k in range(len(job))]
 
 
-def _finished(stepper: Stepper, lane: int, weights: Weights) -> Row:
-    run = stepper.runs[lane]
-    try:
-        totals = stepper.totals(lane)
-        values = totals.metrics(run.target, weights)
-    except Exception as error:
-        return _failed(error)
-    collision = totals.describe_collision()
+def _outcome(totals: Totals) -> Row:
+    run, collision = totals.run, totals.describe_collision()
     message = "; ".join([collision, *run.caveats] if collision else run.caveats)
-    return [*values, run.target.velocity.mean(), "collision" if collision else "ok", message]
+    return [run.target.mean_velocity, "collision" if collision else "ok", message]
 
 
 def _failed(error: Exception) -> Row:

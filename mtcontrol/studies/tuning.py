@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
 
 from mtcontrol import checks
 from mtcontrol.checks import Array
@@ -27,6 +28,7 @@ from mtcontrol.studies import setup
 from mtcontrol.synthesis.cost import h2_cost
 from mtcontrol.synthesis.dense_cost import DenseCost
 from mtcontrol.synthesis.design import Design
+from mtcontrol.synthesis.equations import blas_threads
 from mtcontrol.synthesis.structured import structured_h2
 from mtcontrol.synthesis.weights import Weights, check_weights
 
@@ -87,7 +89,7 @@ def tune_controller(
     min_gap: float = 5.0,
     h2_slack: float = 0.3,
     spacing_weight: float = 1.0,
-    generations: int = 100,
+    generations: int = 60,
     seed: int = 0,
     progress: bool | None = None,
 ) -> TunedController:
@@ -154,7 +156,9 @@ def tune_controller(
     untuned = _with_safe_target(ring, untuned, training)
 
     search = _Search(ring, plant, design, untuned, training, h2_slack, spacing_weight)
-    tuned = search.run(generations, seed, progress)
+    # Idle BLAS threads spin, and would take the cores from the simulation.
+    with blas_threads(2 * ring.n):
+        tuned = search.run(generations, seed, progress)
     runs = {
         (name, label): _simulate(ring, [controller], cases, weights)
         for name, cases in sets.items()
@@ -176,7 +180,7 @@ def tune_controller(
 
 
 def _equilibrium_velocity(ring: Ring, target: RingState) -> float:
-    velocity = float(check_state("target", target, ring.n).velocity.mean())
+    velocity = float(check_state("target", target, ring.n).mean_velocity)
     expected = ring.equilibrium(velocity)
     humans = setup.humans(ring)
     errors = [target.velocity - velocity, (target.spacing - expected.spacing)[humans]]
@@ -192,7 +196,7 @@ def _scenario_sets(
 ) -> dict[str, list[Scenario]]:
     humans = setup.humans(ring)
     spread = np.unique(np.linspace(0, len(humans) - 1, _TRAINING_RUNS).round().astype(int))
-    vehicles, velocity = [humans[k] for k in spread], target.velocity.mean()
+    vehicles, velocity = [humans[k] for k in spread], target.mean_velocity
     if given is None:
         tuning = [setup.braking(target, i, delays=delays) for i in vehicles]
     elif not (tuning := list(checks.items("scenarios", given))):
@@ -332,8 +336,6 @@ class _Search:
 
 def _whitening(plant: LinearRing, design: Design) -> Array:
     """Return columns that are changes of the free gains, each adding about 1 to the H2 cost."""
-    from scipy.linalg import block_diag
-
     cost = DenseCost(plant, design.weights)
     evaluation = cost(design.K) or cost(structured_h2(plant, design.pattern, design.weights).K)
     assert evaluation is not None and evaluation.covariance is not None

@@ -84,8 +84,8 @@ def solve_riccati(A: Array, G: Array, Q: Array) -> Array | None:
                 damped = _flushed(damping @ E)
                 increment = E.T @ (P @ damped)
                 P = _flushed(P + (increment + increment.T) / 2)
-                # Convergence is quadratic, so the next increment would be below rounding.
-                if np.abs(increment).max() <= 1e-10 * np.abs(P).max():
+                # Convergence is quadratic, so the next increment would be near rounding.
+                if np.abs(increment).max() <= 1e-7 * np.abs(P).max():
                     return P
                 G = _flushed(G + E @ _flushed(damping @ G) @ E.T)
                 E = _flushed(E @ damped)
