@@ -40,8 +40,8 @@ def settled_state(ring: Ring, K: ArrayLike, setpoint: RingState) -> RingState:
     >>> ring = mt.paper_ring(seed=0)
     >>> K = mt.lqr(ring.linearize(15)).K
     >>> wrong = ring.equilibrium(15).with_spacing({0: 30.0})
-    >>> mt.settled_state(ring, K, wrong).velocity[0].round(2)
-    np.float64(14.65)
+    >>> round(mt.settled_state(ring, K, wrong).mean_velocity, 2)
+    14.52
     """
     ring = checks.instance("ring", ring, Ring)
     gain = check_gain(K, (len(ring.cavs), 2 * ring.n))

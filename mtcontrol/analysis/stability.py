@@ -120,7 +120,7 @@ def delay_margin(
     --------
     >>> plant = mt.paper_ring(seed=0).linearize(15)
     >>> round(mt.delay_margin(plant, mt.lqr(plant).K, "reaction"), 2)
-    0.5
+    0.41
     """
     kind = checks.choice("kind", kind, ("communication", "reaction", "actuator_lag"))
     limit = checks.number("limit", limit, above=0)

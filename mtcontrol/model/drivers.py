@@ -99,12 +99,12 @@ class Driver(ABC):
 
 @dataclass(frozen=True)
 class OVM(Driver):
-    r"""The optimal velocity model, as in the paper.
+    """The optimal velocity model, as in the paper.
 
-    .. math:: \dot v = \alpha (V(g) - v) + \beta \dot g, \qquad
-              V(g) = \frac{v_{max}}{2}\Big(1 - \cos \pi \frac{g - s_{st}}{s_{go} - s_{st}}\Big)
+    The acceleration is ``alpha (V(gap) - v) + beta (v_leader - v)``. Between ``s_st`` and ``s_go``
+    the desired velocity is as follows, and outside it is constant::
 
-    for a gap :math:`g` between ``s_st`` and ``s_go``; :math:`V` is constant outside.
+        V(gap) = v_max / 2 * (1 - cos(π (gap - s_st) / (s_go - s_st)))
 
     Parameters
     ----------
@@ -154,10 +154,11 @@ class OVM(Driver):
 
 @dataclass(frozen=True)
 class IDM(Driver):
-    r"""The intelligent driver model.
+    """The intelligent driver model.
 
-    .. math:: \dot v = a \Big(1 - (v/v_0)^\delta - (g^*/g)^2\Big), \qquad
-              g^* = s_0 + \max\Big(0,\; vT - \frac{v \dot g}{2\sqrt{ab}}\Big)
+    The acceleration is ``a (1 - (v / v0)^delta - (desired / gap)²)``, where::
+
+        desired = s0 + max(0, v T + v (v - v_leader) / (2 √(a b)))
 
     Parameters
     ----------

@@ -101,15 +101,15 @@ class PISaturation:
 
 @dataclass(frozen=True)
 class SafetyFilter:
-    r"""A control barrier function around any controller.
+    """A control barrier function around any controller.
 
-    With the scenario's braking limit :math:`b`, the gap to spare is
+    With the scenario's braking limit b, the gap to spare is::
 
-    .. math:: h = g - g_{min} - T v - \max(v^2 - v_{leader}^2, 0) / (2b).
+        h = gap - min_gap - headway v - max(v² - v_leader², 0) / (2 b)
 
-    The filter lowers the command, as little as it can, so that :math:`h` shrinks no faster than
-    :math:`e^{-\gamma t}` even if the leader brakes at :math:`b`. It reads the gap, the leader's
-    velocity and the CAV's own motion, and nothing that is communicated.
+    The filter lowers the command, as little as it can, so that h shrinks no faster than
+    ``exp(-rate t)`` even if the leader brakes at b. It reads the gap, the leader's velocity and the
+    CAV's own motion, and nothing that is communicated.
 
     **Guarantee.** If h >= 0 when the filter takes over, the gap is at least ``min_gap`` at every
     later step, for any inner controller. This assumes that the leader brakes no harder than the
@@ -123,9 +123,9 @@ class SafetyFilter:
     min_gap : float
         The gap to keep, m.
     headway : float
-        The time gap T added to it, s.
+        The time gap added to it, s.
     rate : float
-        The rate γ, 1/s. A lower rate brakes earlier and more softly.
+        In 1/s. A lower rate brakes earlier and more softly.
 
     Examples
     --------

@@ -70,7 +70,7 @@ def structured_h2(
     >>> plant = mt.paper_ring(seed=0).linearize(15)
     >>> design = mt.structured_h2(plant, mt.window(plant, ahead=5, behind=5))
     >>> round(design.cost, 3), round(design.lower_bound, 3)
-    (4.361, 4.334)
+    (4.337, 4.309)
     """
     method = checks.choice("method", method, ("descent", "sdp"))
     ring, weights, delays = linear_ring(plant), check_weights(weights), check_delays(delays)

@@ -1,0 +1,40 @@
+"""
+Experiment B: switching the controller on and off
+=================================================
+
+Small noise on every vehicle grows into a wave. The controller is on from 300 s to 450 s.
+"""
+
+import warnings
+
+import mtcontrol as mt
+
+with warnings.catch_warnings(record=True) as caught:
+    experiment = mt.experiment_b(mt.paper_ring(seed=0))
+experiment.plot()
+experiment
+
+# %%
+# The last 50 s of each phase:
+
+experiment.table.round(2)
+
+# %%
+# In a full jam the paper's drivers roll up to a gap of nothing, and noise then makes bumpers touch
+# by millimetres. Every contact is reported, however slight; see :doc:`/differences`.
+
+for warning in caught:
+    print(warning.message)
+
+# %%
+# The ring from above, with a wave and then the controller. In a notebook the animation plays
+# inline, and ``animation.save("ring.gif")`` writes it.
+
+ring = mt.paper_ring(seed=0)
+target = ring.equilibrium(15)
+scenario = mt.Scenario(
+    target, 150, events=[mt.Brake(5, start=2)], controller_on=[(50, 150)], output_interval=0.1
+)
+controller = mt.SafetyFilter(mt.LinearFeedback(experiment.K, target))
+animation = mt.ring_animation(mt.ring_response(ring, controller, scenario), speedup=8, fps=20)
+animation

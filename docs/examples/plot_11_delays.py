@@ -1,0 +1,42 @@
+"""
+Delays and uncertain drivers
+============================
+
+A gain designed for an ideal CAV tolerates only so much lateness.
+"""
+
+import matplotlib.pyplot as plt
+
+import mtcontrol as mt
+
+ring = mt.paper_ring(seed=0)
+plant, target, pattern = ring.linearize(15), ring.equilibrium(15), mt.window(ring)
+ideal = mt.structured_h2(plant, pattern)
+for kind in ("reaction", "actuator_lag", "communication"):
+    print(f"{kind} margin: {mt.delay_margin(plant, ideal.K, kind):.2f} s")
+
+# %%
+# With a slow drivetrain and a slow network it is unstable. A design that knows of both is not.
+
+delays = mt.Delays(reaction=0.2, actuator_lag=1.5, communication=1.5)
+aware = mt.structured_h2(plant, pattern, delays=delays)
+scenario = mt.Scenario(target, 150, events=[mt.Brake(5, 5, 1, -0.1)], delays=delays)
+
+figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), sharey=True, layout="constrained")
+for ax, name, design in zip(axes, ("Ideal design", "Delay-aware"), (ideal, aware), strict=True):
+    mt.ring_response(ring, mt.LinearFeedback(design.K, target), scenario).plot(ax=ax)
+    ax.set_title(f"{name}: H2 cost {mt.h2_cost(plant, design.K, delays=delays):.3g}")
+
+# %%
+# For uncertain drivers and a range of velocities, design on one sample of plants and judge on
+# another. The result is sampled, not guaranteed.
+
+small = mt.paper_ring(seed=0, n=10)
+pattern, delays = mt.window(small, ahead=2, behind=3), mt.Delays(0.55, 0.5, 0.3)
+training = mt.draw_plants(small, (4, 16), 8, uncertainty=0.1, seed=1)
+fresh = mt.draw_plants(small, (4, 16), 100, uncertainty=0.1, seed=2)
+gains = {
+    "nominal, 10 m/s": mt.structured_h2(small.linearize(10), pattern, delays=delays),
+    "robust": mt.robust_h2(training, pattern, delays=delays),
+}
+mt.compare_gains(gains, fresh, delays=delays).round(2)

@@ -1,0 +1,54 @@
+"""The examples in the docstrings, the manual and the README run as written."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import mtcontrol as mt
+
+ROOT = Path(__file__).parents[1]
+FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+MODULES = [module.name for module in pkgutil.walk_packages(mt.__path__, "mtcontrol.")]
+PAGES = [
+    page.name for page in sorted((ROOT / "docs").glob("*.rst")) if ">>>" in page.read_text("utf-8")
+]
+
+
+@pytest.fixture(autouse=True)
+def _in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_docstrings():
+    results = [
+        doctest.testmod(
+            importlib.import_module(name), extraglobs={"mt": mt, "np": np}, optionflags=FLAGS
+        )
+        for name in MODULES
+    ]
+    assert sum(result.failed for result in results) == 0
+    assert sum(result.attempted for result in results) > 50
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_manual(page):
+    result = doctest.testfile(str(ROOT / "docs" / page), False, optionflags=FLAGS, encoding="utf-8")
+    assert result.failed == 0
+
+
+def test_readme(capsys):
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
+    names = {}
+    exec(code, names)
+    assert names["response"].velocity[:, -1] == pytest.approx(15, abs=0.01)
+    assert "LQR bound" in capsys.readouterr().out
+
+
+def test_the_reference_lists_exactly_the_public_names():
+    listed = re.findall(r"(?m)^   (\w+)$", (ROOT / "docs" / "api.rst").read_text("utf-8"))
+    assert sorted(listed) == sorted(mt.__all__)
