@@ -25,6 +25,8 @@ numpydoc_show_class_members = False
 templates_path = ["_templates"]
 html_theme = "furo"
 html_title = "mtcontrol"
+# Lines of 100 characters fit the column at this size.
+html_theme_options = {"light_css_variables": {"code-font-size": "72%"}}
 sphinx_gallery_conf = {
     "examples_dirs": "examples",
     "gallery_dirs": "gallery",

@@ -31,7 +31,7 @@ for ax, name, cavs in zip(
     ax.set_title(f"{name}: cost {response.metrics()['cost']:.0f}")
 
 # %%
-# The answer depends on the drivers. These ones are string stable and slow to close a gap.
+# The answer depends on the traffic. Among string-stable drivers at a crawl, the platoon wins.
 
 calm = [mt.OVM(alpha=1.4, beta=1.8)] * 12
 mt.place_cavs(mt.Ring(calm, length=120), 4, velocity=2, weights=mt.Weights(0.01, 0.05, 0.1))

@@ -45,7 +45,7 @@ def pole_plot(design: Design, human: Any = None, ax: Any = None) -> control.Cont
         draw(human.poles, "o", style.SERIES[0], "All human")
     draw(design.closed_loop.poles(), "x", style.CAV, "Closed loop")
     ax.set(xlabel="Real part (1/s)", ylabel="Imaginary part (rad/s)")
-    ax.legend(fontsize="small")
+    ax.legend(fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     return style.finished(ax)
 
 

@@ -51,7 +51,7 @@ def switching_plot(response: RingResponse, ax: Any) -> control.ControlPlot:
     axes = style.panels(ax, 2, 1, (10, 6.4), sharex=True)
     draw_profile(axes[0, 0], response, "velocity")
     axes[0, 0].set_xlabel("")
-    axes[0, 0].legend(loc="upper left", fontsize="small")
+    axes[0, 0].legend(fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
     colours = draw_space_time(axes[1, 0], response, Normalize(0, response.velocity.max()))
     axes[1, 0].get_figure().colorbar(colours, ax=axes[1, 0], label="Velocity (m/s)")
     return style.finished(axes)
@@ -98,7 +98,7 @@ def placement_plot(placement: "Placement", ax: Any) -> control.ControlPlot:
         panel.set(xlim=(-1.35, 1.35), ylim=(-1.35, 1.35), aspect="equal")
         panel.set_title(f"{name}: H2 cost {cost:.4g}", fontsize="medium")
         panel.axis("off")
-    axes[0, 0].legend(loc="center", frameon=False, fontsize="small")
+    axes[0, 0].legend(loc="center", fontsize="small")
     return style.finished(axes)
 
 
