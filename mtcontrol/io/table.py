@@ -151,7 +151,7 @@ class FileTable(Table):
             return True
         filled = [trimmed(cell) for cell in cells]
         is_header = filled[:width] == [trimmed(name) for name in self.names]
-        if not any(filled) or filled[0].startswith("#") or is_header:
+        if not any(filled) or is_header or _is_comment(filled):
             return False
         if any(filled[width:]) or (len(cells) < self._reach and not self._is_workbook):
             raise InputError(
@@ -202,6 +202,11 @@ class FrameTable(Table):
 
     def _texts(self, column: int) -> Iterable[str]:
         return [_joined([_text(value) for value in self._frame.iloc[:, column]])]
+
+
+def _is_comment(cells: list[str]) -> bool:
+    """A row with numbers is data even if it starts with "#", as "#DIV/0!" and the label "#3" do."""
+    return cells[0].startswith("#") and not any(re.fullmatch(r"[-+.,\de]+", c) for c in cells[1:])
 
 
 def _text(value: Any) -> str:

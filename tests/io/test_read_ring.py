@@ -123,6 +123,7 @@ def test_a_workbook_with_a_title_and_mixed_cells(tmp_path):
         (CLEAN.replace("v_max", "top"), "needs a column 'v_max'"),
         (CLEAN.replace("v0", "Alpha"), "both give alpha"),
         (CLEAN.replace("v_max", "v_max (knots)"), "the unit 'knots'"),
+        (CLEAN.replace("\n4,", "\n#REF!,"), "row 6, column 'vehicle'"),
         (HEADER, "no rows"),
         ("", "no header"),
         (b"PK\x03\x04 broken", "not a readable"),
