@@ -42,7 +42,9 @@ def test_a_wave_forms_in_sumo_and_dies_with_the_controller(feedback):
 
 def test_sumo_does_not_save_a_reckless_cav():
     with pytest.warns(mt.CollisionWarning, match="vehicle 0"):
-        mt.sumo_response(RING, lambda *_: 1, replace(WAVE, duration=6, controller_on=None))
+        mt.sumo_response(
+            RING, lambda *_: 1, replace(WAVE, duration=6, events=(), controller_on=None)
+        )
 
 
 def test_sumo_finds_the_same_equilibrium_for_mixed_drivers():

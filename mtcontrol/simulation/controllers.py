@@ -151,18 +151,25 @@ class SafetyFilter:
             rate=checks.number("rate", self.rate, above=0),
         )
 
-    def margin(self, ring: Ring, state: RingState, *, braking: float = 5.0) -> Array:
-        """Return h for each CAV, without lag: ``state`` is safe where it is zero or more."""
+    def margin(
+        self, ring: Ring, state: RingState, *, braking: float = 5.0, actuator_lag: float = 0.0
+    ) -> Array:
+        """Return h for each CAV at ``state``, which is safe where h is zero or more.
+
+        Give the scenario's braking limit and lag. With a lag, the CAV is taken not to be
+        accelerating, and a simulation needs half a step's travel more.
+        """
         state = check_state("state", state, checks.instance("ring", ring, Ring).n)
-        h = control_laws.barrier(
-            state.spacing - ring.leader_lengths,
-            state.velocity,
-            np.roll(state.velocity, 1),
-            self.min_gap,
-            self.headway,
-            checks.number("braking", braking, above=0),
-        )
-        return h[list(ring.cavs)]
+        radar = virtual_radar(ring, state, checks.number("actuator_lag", actuator_lag, at_least=0))
+        limit = checks.number("braking", braking, above=0)
+        return control_laws.barrier(*radar, self.min_gap, self.headway, limit)
+
+
+def virtual_radar(ring: Ring, state: RingState, lag: float) -> tuple[Array, Array, Array]:
+    """Return the gap, own velocity and leader's velocity on which each CAV's filter works."""
+    cavs = np.array(ring.cavs)
+    gap = state.spacing[cavs] - ring.leader_lengths[cavs]
+    return *control_laws.lag_free(gap, state.velocity[cavs], 0.0, lag), state.velocity[cavs - 1]
 
 
 ControlFunction = Callable[[float, Array, Array], Any]

@@ -20,7 +20,7 @@ from mtcontrol.simulation.lanes import (
     shift_in,
     store,
 )
-from mtcontrol.simulation.layout import WIDTH, ControlMemory, CustomLaws, Settings
+from mtcontrol.simulation.layout import WIDTH, ControlMemory, CustomLaws, Recording, Settings
 
 # Emergency braking flickers from step to step, so only a pause this long starts a new episode.
 EPISODE_PAUSE = 1.0
@@ -205,16 +205,23 @@ def actuate(cars: Array, e: int, command: Any) -> Any:
 
 
 def move(
-    cars: Array, runs: Array, kicks: Array, record: Array, batch: Settings, step: int, kick: int
+    cars: Array,
+    runs: Array,
+    kicks: Array,
+    recording: Recording,
+    batch: Settings,
+    step: int,
+    kick: int,
 ) -> None:
     """Advance every vehicle by one step, and keep the metrics' sums. The last step only looks."""
     sample, off_grid = divmod(step, batch.stride) if batch.stride > 1 else (step, 0)
-    sampled = off_grid == 0 or step == batch.steps
+    record, envelope = recording
+    sampled = record.shape[1] > 0 and (off_grid == 0 or step == batch.steps)
     sample += off_grid > 0
     reference = load(runs, at.REFERENCE_VELOCITY * WIDTH)
     band = load(runs, at.SETTLING_BAND * WIDTH)
     stopping_rate = -1.0 / batch.dt
-    if sampled and record.shape[1]:
+    if sampled:
         record[0, sample, -1] = cars[at.cell(at.SUM_VELOCITY, 0)]
     for tile in range(tiles(batch)):
         e = tile * WIDTH
@@ -226,14 +233,19 @@ def move(
         spacing_error, velocity_error = spacing - get(cars, at.REFERENCE_SPACING, e), v - reference
         put(cars, at.MIN_SPACING, e, minimum(spacing, get(cars, at.MIN_SPACING, e)))
         put(cars, at.MAX_SPACING, e, maximum(spacing, get(cars, at.MAX_SPACING, e)))
+        outside = velocity_error * velocity_error > band * band
+        put(cars, at.LAST_UNSETTLED, e, where(outside, step, get(cars, at.LAST_UNSETTLED, e)))
+        if len(envelope):
+            real, cell = spacing < at.PARKED / 2, 2 * sample * WIDTH
+            store(envelope, cell, minimum(where(real, v, math.inf), load(envelope, cell)))
+            store(
+                envelope, cell + WIDTH, maximum(where(real, v, 0.0), load(envelope, cell + WIDTH))
+            )
         if sampled:
-            outside = velocity_error * velocity_error > band * band
-            put(cars, at.LAST_UNSETTLED, e, where(outside, sample, get(cars, at.LAST_UNSETTLED, e)))
-            if record.shape[1]:
-                cell, plane = sample * record.shape[2] + e, record.shape[1] * record.shape[2]
-                store(record, cell, spacing)
-                store(record, cell + plane, v)
-                store(record, cell + 2 * plane, acceleration)
+            cell, plane = sample * record.shape[2] + e, record.shape[1] * record.shape[2]
+            store(record, cell, spacing)
+            store(record, cell + plane, v)
+            store(record, cell + 2 * plane, acceleration)
         if step == batch.steps:
             continue
         add(cars, at.SUM_SPACING, e, spacing_error)
@@ -265,7 +277,7 @@ def _build(digest: str) -> Callable[..., None]:
         custom: CustomLaws,
         past_commands: Array,
         kicks: Array,
-        record: Array,
+        recording: Recording,
         batch: Settings,
         first: int,
         last: int,
@@ -279,7 +291,7 @@ def _build(digest: str) -> Callable[..., None]:
                 react_late(cars, past_commands, batch, step)
             if batch.control != at.NO_CONTROL:
                 drive_cavs(cars, runs, memory, batch, step)
-            move(cars, runs, kicks, record, batch, step, step - first)
+            move(cars, runs, kicks, recording, batch, step, step - first)
 
     return advance
 

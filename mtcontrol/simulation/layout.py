@@ -15,6 +15,8 @@ from mtcontrol.checks import Array
 
 WIDTH = 8
 DRIVER_PARAMETERS = 6
+# The spacing of the elements past the last vehicle: so far back that they trigger nothing.
+PARKED = 1e12
 
 # Rows of a tile. The sums are over steps; spacings and velocities are summed about a reference.
 (
@@ -111,6 +113,18 @@ class ControlMemory(NamedTuple):
     history: Array
     command: Array
     velocity_sum: Array
+
+
+class Recording(NamedTuple):
+    """What a single run keeps over time.
+
+    ``signals`` is (spacing, velocity or acceleration; sample; element), and its spare last column
+    holds vehicle 0's distance. If steps go unrecorded, ``envelope`` is (sample; lowest or highest;
+    lane), the velocities' range over the steps since the sample before.
+    """
+
+    signals: Array
+    envelope: Array
 
 
 class CustomLaws(NamedTuple):

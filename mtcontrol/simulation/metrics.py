@@ -10,7 +10,6 @@ from mtcontrol.checks import Array
 from mtcontrol.model.state import RingState
 from mtcontrol.simulation import layout as at
 from mtcontrol.simulation.run import Run
-from mtcontrol.simulation.scenario import output_stride
 from mtcontrol.synthesis.weights import Weights
 
 METRICS = (
@@ -46,7 +45,7 @@ def metric_values(
     here runs along one run's contiguous vehicles, so its rounding does not depend on the batch.
     """
     ring, scenario = batch[0].run.ring, batch[0].run.scenario
-    cavs, steps, dt, stride = list(ring.cavs), scenario.steps, scenario.dt, output_stride(scenario)
+    cavs, steps, dt = list(ring.cavs), scenario.steps, scenario.dt
     rows = np.ascontiguousarray(np.stack([totals.rows for totals in batch], axis=1))
     reference = np.array([totals.run.target.mean_velocity for totals in batch])
     q, r = weights.diagonals(ring.n, ring.cavs)
@@ -69,7 +68,6 @@ def metric_values(
     unsettled = rows[at.LAST_UNSETTLED].max(axis=1)
     if last_unsettled is not None:
         unsettled[:] = last_unsettled
-    settled_from = np.minimum((unsettled + 1) * stride, steps) * dt
     columns = [
         dt * cost.sum(axis=1),
         rows[at.MAX_SPACING][:, cavs].max(axis=1),
@@ -78,7 +76,7 @@ def metric_values(
         rows[at.EMERGENCIES][:, cavs].sum(axis=1),
         total[at.EMERGENCIES],
         total[at.COLLISIONS],
-        np.where(unsettled * stride >= steps, math.inf, settled_from),
+        np.where(unsettled >= steps, math.inf, (unsettled + 1) * dt),
         reference + mean_error,
         np.sqrt(np.maximum(variance, 0)),
         (reference + mean_error) * ring.n / [totals.run.ring.length for totals in batch],

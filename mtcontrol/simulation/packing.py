@@ -20,7 +20,7 @@ from mtcontrol.simulation.controllers import (
     SafetyFilter,
     unwrap,
 )
-from mtcontrol.simulation.layout import WIDTH, Cars, ControlMemory, Settings
+from mtcontrol.simulation.layout import WIDTH, Cars, ControlMemory, Recording, Settings
 from mtcontrol.simulation.metrics import settling_band
 from mtcontrol.simulation.run import Run, effective_lag
 from mtcontrol.simulation.scenario import Scenario, output_stride, whole_steps
@@ -82,8 +82,7 @@ def pack_cars(runs: Sequence[Run]) -> Cars:
     n, first = runs[0].ring.n, runs[0]
     shape = padded(n * len(runs)) // WIDTH, at.CAR_ROWS, WIDTH
     tiles = allocate(shape, "its state", "Use fewer vehicles")
-    # Cells past the last vehicle are parked far behind it, where they trigger nothing.
-    tiles[:, at.SPACING] = 1e12
+    tiles[:, at.SPACING] = at.PARKED
     tiles[:, [at.FORCED, at.MIN_SPACING]] = math.inf
     tiles[:, [at.MAX_SPACING, at.LAST_EMERGENCY, at.LAST_COLLISION]] = -math.inf
     tiles[:, [at.LAST_UNSETTLED, at.FIRST_COLLISION, at.LAW_FAILED_AT]] = -1
@@ -132,6 +131,18 @@ def pack_settings(runs: Sequence[Run], cars: Cars) -> Settings:
         communication_steps=float(min(run.delays.communication / scenario.dt, scenario.steps)),
         pi_stride=whole_steps("sample_time", sample_time, scenario.dt),
     )
+
+
+def empty_recording(batch: Settings, wanted: bool) -> Recording:
+    samples = -(-batch.steps // batch.stride) + 1 if wanted else 0
+    limit = (
+        "its trajectories",
+        "Set the scenario's output_interval, or use mt.sweep, which keeps only the metrics",
+    )
+    signals = allocate((3, samples, padded(batch.vehicles * batch.runs) + 1), *limit)
+    envelope = allocate((samples if batch.stride > 1 else 0, 2, WIDTH), *limit)
+    envelope[:, 0] = math.inf
+    return Recording(signals, envelope)
 
 
 def pack_runs(runs: Sequence[Run]) -> Array:

@@ -13,6 +13,7 @@ from mtcontrol.errors import CollisionWarning, ResultWarning
 from mtcontrol.model.ring import Ring
 from mtcontrol.model.state import RingState, check_state
 from mtcontrol.simulation.controllers import Controller
+from mtcontrol.simulation.layout import Recording
 from mtcontrol.simulation.metrics import METRICS, Totals, metric_values, settling_band
 from mtcontrol.simulation.run import prepare
 from mtcontrol.simulation.scenario import Scenario, output_stride
@@ -42,14 +43,14 @@ class RingResponse(Summary):
         What was simulated.
     """
 
-    def __init__(self, totals: Totals, record: Array):
+    def __init__(self, totals: Totals, record: Recording):
         run = totals.run
-        self._totals, self._record = totals, checks.read_only(record)
+        self._totals, self._record, signals = totals, record, checks.read_only(record.signals)
         self.ring, self.controller, self.scenario = run.ring, run.controller, run.scenario
-        steps = np.arange(record.shape[1]) * output_stride(run.scenario)
+        steps = np.arange(signals.shape[1]) * output_stride(run.scenario)
         self.time = checks.read_only(np.minimum(steps, run.scenario.steps) * run.scenario.dt)
         self.spacing, self.velocity, self.acceleration = (
-            plane[:, : run.ring.n].T for plane in record
+            plane[:, : run.ring.n].T for plane in signals
         )
         self.collisions = totals.collisions()
 
@@ -63,7 +64,7 @@ class RingResponse(Summary):
         It keeps growing lap after lap; ``position % ring.length`` is the place on the ring.
         """
         reference = self._totals.run.target.mean_velocity
-        first = reference * self.time + self.scenario.dt * self._record[0, :, -1]
+        first = reference * self.time + self.scenario.dt * self._record.signals[0, :, -1]
         return checks.read_only(first - (np.cumsum(self.spacing, axis=0) - self.spacing[0]))
 
     def metrics(
@@ -71,7 +72,8 @@ class RingResponse(Summary):
     ) -> "pd.Series":
         """Return the run's figures of merit; :ref:`metrics` defines each.
 
-        They are taken at every step, whatever the output interval, except for the settling time.
+        They are taken at every step, whatever the output interval. Only the settling time towards
+        another velocity than the default is rounded up to it.
 
         Parameters
         ----------
@@ -89,12 +91,25 @@ class RingResponse(Summary):
 
         own = self._totals.run.target
         target = own if target is None else check_state("target", target, self.ring.n)
-        velocity, last_unsettled = target.mean_velocity, None
-        if velocity != own.mean_velocity:
-            outside = (np.abs(self.velocity - velocity) > settling_band(velocity)).any(axis=0)
-            last_unsettled = int(np.flatnonzero(outside).max(initial=-1))
+        is_own = target.mean_velocity == own.mean_velocity
+        last_unsettled = None if is_own else self._last_unsettled_step(target.mean_velocity)
         values = metric_values([self._totals], [target], check_weights(weights), last_unsettled)[0]
         return pd.Series(values, index=METRICS, dtype=float)
+
+    def _last_unsettled_step(self, velocity: float) -> int:
+        """Return the step, rounded up to the output interval, or -1 if there is none."""
+        low, high = self.velocity.min(axis=0), self.velocity.max(axis=0)
+        if len(envelope := self._record.envelope):
+            low, high = envelope[:, 0].min(axis=1), envelope[:, 1].max(axis=1)
+        outside = np.flatnonzero(
+            np.maximum(high - velocity, velocity - low) > settling_band(velocity)
+        )
+        if not len(outside):
+            return -1
+        # A run is unsettled at its end only if its very last sample says so.
+        ends_inside = np.abs(self.velocity[:, -1] - velocity).max() <= settling_band(velocity)
+        step = int(outside[-1]) * output_stride(self.scenario)
+        return min(step, self.scenario.steps - int(ends_inside))
 
     def to_pandas(self) -> "pd.DataFrame":
         """Return a long table with one row for each vehicle and instant."""
@@ -108,6 +123,7 @@ class RingResponse(Summary):
                 "vehicle": vehicle,
                 "leader": (vehicle - 1) % n,
                 "cav": np.isin(vehicle, self.ring.cavs),
+                "length": np.roll(self.ring.leader_lengths, -1)[vehicle],
                 "position": self.position.ravel(),
                 "spacing": self.spacing.ravel(),
                 "gap": (self.spacing - self.ring.leader_lengths[:, None]).ravel(),
@@ -161,7 +177,7 @@ def ring_response(ring: Ring, controller: Controller, scenario: Scenario) -> Rin
     return reported(stepper.totals(), stepper.record)
 
 
-def reported(totals: Totals, record: Array) -> RingResponse:
+def reported(totals: Totals, record: Recording) -> RingResponse:
     """Return the response, after warning of anything that the user should know about it."""
     for caveat in totals.run.caveats:
         warnings.warn(caveat, ResultWarning, stacklevel=3)

@@ -96,6 +96,10 @@ class Scenario:
 
     def __post_init__(self) -> None:
         checks.instance("start", self.start, RingState)
+        if self.emergency_braking not in (True, False):
+            raise InputError(
+                f"emergency_braking must be True or False, got {self.emergency_braking!r}"
+            )
         events = checks.items("events", self.events)
         checks.settle(
             self,

@@ -1,14 +1,17 @@
 """Driving the compiled kernel through a batch of runs: events, switching, noise and callbacks."""
 
+import copy
 import math
 from collections import deque
 from collections.abc import Sequence
+from functools import cached_property
 from threading import Event
 from typing import Any
 
 import numpy as np
 
 from mtcontrol import checks
+from mtcontrol.checks import Array
 from mtcontrol.errors import InputError, SimulationError
 from mtcontrol.simulation import layout as at
 from mtcontrol.simulation import packing
@@ -35,13 +38,7 @@ class Stepper:
         reaction = self.cars[at.REACTION_STEPS].max()
         slots = packing.history_slots(reaction, batch.steps) if reaction else 0
         self._past = packing.allocate((slots, width), "the drivers' history", "Use a longer step")
-        samples = -(-batch.steps // batch.stride) + 1 if record else 0
-        # The spare column keeps vehicle 0's distance.
-        self.record = packing.allocate(
-            (3, samples, width + 1),
-            "its trajectories",
-            "Set the scenario's output_interval, or use mt.sweep, which keeps only the metrics",
-        )
+        self.record = packing.empty_recording(batch, record)
         self._noisy = [
             (
                 lane,
@@ -159,17 +156,30 @@ class Stepper:
         return bool(self._by_run[at.ACTIVE, 0])
 
     def _ask_function(self) -> None:
-        """Call the user's controller. What it hears of the humans is as old as the delay."""
-        cavs, time = self._memory.cavs, self.step * self._batch.dt
-        state = self.cars[at.SPACING : at.VELOCITY + 1, :, 0]
-        if delay := self._batch.communication_steps:
-            self._heard.appendleft(state)
-            newer, older = (self._heard[min(int(delay) + k, len(self._heard) - 1)] for k in (0, 1))
-            state = newer + delay % 1 * (older - newer)
-            state[:, cavs] = self._heard[0][:, cavs]
+        """Call the user's controller: once, or once for each CAV if they hear different things."""
+        cavs, delay = self._memory.cavs, self._batch.communication_steps
+        now = self.cars[at.SPACING : at.VELOCITY + 1, :, 0]
+        if delay:
+            self._heard.appendleft(now)
         if not self.controlling:
             return
-        function: Any = unwrap(self.runs[0].controller)
+        if not delay:
+            self._memory.command[:, 0] = self._call(self._functions[0], now)
+            return
+        newer, older = (self._heard[min(int(delay) + k, len(self._heard) - 1)] for k in (0, 1))
+        for c, function in enumerate(self._functions):
+            view = newer + delay % 1 * (older - newer)
+            view[:, cavs[c]] = now[:, cavs[c]]
+            self._memory.command[c, 0] = self._call(function, view)[c]
+
+    @cached_property
+    def _functions(self) -> list[Any]:
+        function = unwrap(self.runs[0].controller)
+        others = len(self._memory.cavs) - 1 if self._batch.communication_steps else 0
+        return [function, *(copy.deepcopy(function) for _ in range(others))]
+
+    def _call(self, function: Any, state: Array) -> Array:
+        time, count = self.step * self._batch.dt, len(self._memory.cavs)
         try:
             result = function(time, state[0], state[1])
         except Exception as error:
@@ -178,6 +188,6 @@ class Stepper:
             ) from error
         name = f"the controller's result at t = {time:.6g} s"
         command = checks.array(name, result).ravel()
-        if len(command) != len(cavs):
-            raise InputError(f"{name} has {len(command)} values, but there are {len(cavs)} CAVs")
-        self._memory.command[:, 0] = command
+        if len(command) != count:
+            raise InputError(f"{name} has {len(command)} values, but there are {count} CAVs")
+        return command

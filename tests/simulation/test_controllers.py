@@ -156,3 +156,17 @@ def test_a_law_that_fails_midway_names_the_vehicle(law, cause):
     scenario = mt.Scenario(ring.equilibrium(15), 3, events=[mt.Brake(1, 1, 2, -4)])
     with pytest.raises(mt.SimulationError, match=rf"vehicle 2 .*{cause}.* at t = 1\.1"):
         mt.ring_response(ring, None, scenario)
+
+
+def test_cavs_under_a_function_hear_each_other_late_too():
+    ring = mt.paper_ring(0, n=8, cavs=[0, 1])
+    target, K = ring.equilibrium(15), mt.lqr(ring.linearize(15)).K
+    scenario = mt.Scenario(target, 20, events=[mt.Brake(7, 5)], delays=mt.Delays(communication=1))
+
+    def function(time, spacing, velocity):
+        return -K @ (np.column_stack([spacing, velocity]).ravel() - target.vector)
+
+    costs = mt.sweep(ring, [function, mt.LinearFeedback(K, target)], scenario, target=target)[
+        "cost"
+    ]
+    assert costs[0] == pytest.approx(costs[1], rel=1e-10)

@@ -101,7 +101,7 @@ def test_the_output_interval_changes_only_what_is_kept(ring, feedback, target):
     kept = np.append(np.arange(0, 9005, 70), 9005)
     assert np.array_equal(sparse.velocity, dense.velocity[:, kept])
     assert np.array_equal(sparse.position, dense.position[:, kept])
-    assert sparse.metrics().drop("settling_time").equals(dense.metrics().drop("settling_time"))
+    assert sparse.metrics().equals(dense.metrics())
 
 
 def test_metrics_match_their_definitions(ring, feedback, target):
@@ -191,6 +191,7 @@ def test_an_event_past_the_limits_is_clipped_with_a_warning(ring, target):
         ({"duration": -1}, "duration"),
         ({"noise": -1}, "noise"),
         ({"seed": 0.5}, "seed"),
+        ({"emergency_braking": "False"}, "True or False"),
         ({"events": [mt.Brake(20)]}, r"events\[0\]\.vehicle is 20"),
         ({"events": mt.Brake(2)}, "events must be a list"),
         ({"events": [mt.Brake(2, duration=1e-3)]}, "shorter than the step"),
@@ -211,3 +212,31 @@ def test_a_step_that_would_destabilize_a_lightly_damped_loop_is_refused():
     controller = mt.LinearFeedback([[-1, 0.1, 0, 0], [0, 0, -1, 0.1]], target)
     with pytest.raises(mt.InputError, match=r"Use dt below 0\.05 s"):
         mt.ring_response(ring, controller, mt.Scenario(target, dt=0.1))
+
+
+def test_a_step_that_would_tip_a_stable_human_ring_over_is_not_silent():
+    def run(beta, dt):
+        ring = mt.Ring([mt.OVM(0.6, beta)] * 20, 400)
+        assert mt.human_stability(ring).stable
+        mt.ring_response(ring, None, mt.Scenario(ring.equilibrium(15), 1, dt))
+
+    run(1.12, 0.01)
+    with pytest.raises(mt.InputError, match="stable all-human ring oscillate"):
+        run(1.12, 0.05)
+    with pytest.warns(mt.ResultWarning, match="stable all-human ring oscillate"):
+        run(1.11, 0.01)
+
+
+@pytest.mark.parametrize("interval", [7, 200])
+def test_a_wave_between_two_samples_still_delays_settling(ring, feedback, target, interval):
+    scenario, near = mt.Scenario(target, events=[mt.Brake(5, 22, 1, -1)]), ring.equilibrium(15.1)
+    dense = mt.ring_response(ring, feedback, scenario)
+    sparse = mt.ring_response(ring, feedback, replace(scenario, output_interval=interval))
+    assert sparse.metrics()["settling_time"] == dense.metrics()["settling_time"] > 22
+    exact, rounded = (response.metrics(near)["settling_time"] for response in (dense, sparse))
+    assert 22 < exact <= rounded <= exact + interval
+
+
+def test_an_event_after_the_end_is_announced(ring, target):
+    with pytest.warns(mt.ResultWarning, match="when the run is over"):
+        mt.ring_response(ring, None, mt.Scenario(target, 10, events=[mt.Brake(3)]))

@@ -101,3 +101,12 @@ def test_bad_filters(ring, feedback, target):
         mt.SafetyFilter(feedback, rate=0)
     with pytest.raises(mt.InputError, match="no longer than its headway"):
         mt.ring_response(ring, mt.SafetyFilter(feedback, headway=0.05), mt.Scenario(target, dt=0.1))
+
+
+def test_a_start_that_a_lag_makes_unsafe_is_announced():
+    ring, start = mt.Ring([mt.OVM()] * 3, 110), mt.RingState([10, 50, 50], 15)
+    safe = mt.SafetyFilter(lambda *_: 2)
+    assert safe.margin(ring, start) == pytest.approx(0.5)
+    assert safe.margin(ring, start, actuator_lag=0.8) == pytest.approx(0.5 - 0.8 * 15)
+    with pytest.warns(mt.ResultWarning, match=r"the start is unsafe: CAV 0 is 11\.6 m short"):
+        mt.ring_response(ring, safe, mt.Scenario(start, 1, delays=mt.Delays(actuator_lag=0.8)))

@@ -29,7 +29,7 @@ def cases():
         feedback = mt.LinearFeedback(
             mt.structured_h2(plant, mt.window(plant, k % 2, k % 3)).K, target
         )
-        safe = mt.SafetyFilter(feedback, headway=rng.uniform(0.1, 0.5))
+        safe = mt.SafetyFilter(feedback, min_gap=2, headway=rng.uniform(0.1, 0.3))
         controller = [feedback, safe, mt.FollowerStopper(14 + k / 50), mt.PISaturation(), None][
             k % 5
         ]
