@@ -57,9 +57,8 @@ class FrequencyLoop:
             rows = np.flatnonzero(reads[:, vehicles].any(axis=1))
             self.chains.append(Chain(vehicles, rows, chain_of[(vehicles[-1] + 1) % ring.n]))
         self._own = np.arange(ring.n) == np.array(ring.cavs)[:, None]
-        self._restless = ring.humans[
-            self.reaction[ring.humans] > 0.99 * _critical_reaction(ring.coefficients[ring.humans])
-        ]
+        # Those near the limit are counted too, which is harmless.
+        self._restless = restless_drivers(ring, 1.01 * self.reaction)
         entries = sum(len(c.vehicles) * (len(c.rows) + 5) for c in self.chains)
         self._batch = max(16, _WORKING_SET // (entries + 12 * len(ring.cavs) ** 2))
 
@@ -176,8 +175,9 @@ def settles_alone(ring: LinearRing) -> bool:
     return bool((ring.coefficients[ring.humans, :2] > 0).all())
 
 
-def _critical_reaction(coefficients: Array) -> Array:
-    """Return the reaction time past which a driver is unstable behind a steady leader."""
-    alpha1, alpha2 = coefficients[:, 0], coefficients[:, 1]
+def restless_drivers(ring: LinearRing, reaction: Array) -> NDArray[np.intp]:
+    """Return the humans whose reaction time makes them unstable even behind a steady leader."""
+    late = ring.humans[reaction[ring.humans] > 0]
+    alpha1, alpha2 = ring.coefficients[late, 0], ring.coefficients[late, 1]
     crossover = np.sqrt((alpha2**2 + np.sqrt(alpha2**4 + 4 * alpha1**2)) / 2)
-    return np.arctan2(alpha2 * crossover, alpha1) / crossover
+    return late[reaction[late] * crossover > np.arctan2(alpha2 * crossover, alpha1)]

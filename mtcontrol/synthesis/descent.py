@@ -4,6 +4,7 @@ Library optimizers expect a finite cost everywhere. Here it is infinite off the 
 so the line search must back away from that set's edge.
 """
 
+import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -50,7 +51,7 @@ def curvature_inverse(covariance: Array, r: Array, pattern: Pattern) -> Callable
     return apply
 
 
-@dataclass(frozen=True)
+@dataclass
 class Descent:
     """L-BFGS on one objective. ``covariance`` scales the steps unless evaluations bring theirs."""
 
@@ -58,9 +59,13 @@ class Descent:
     pattern: Pattern
     r: Array
     covariance: Array
+    evaluations_left: float = math.inf
 
     def evaluate(self, K: Array, shift: float = 0.0) -> Evaluation | None:
-        """Return None also for a gain whose cost has lost its digits."""
+        """Return None also for a gain whose cost has lost its digits, or if the budget is spent."""
+        self.evaluations_left -= 1
+        if self.evaluations_left < 0:
+            return None
         try:
             with np.errstate(all="ignore"):
                 evaluation = self.objective(K, shift)

@@ -88,7 +88,8 @@ class Design(Summary):
     def closed_loop(self) -> "control.StateSpace":
         """The stable system from w to z, whose squared H2 norm is ``cost``.
 
-        Pure delays appear in it as sixth-order Padé approximants; ``cost`` takes them exactly.
+        Pure delays appear in it as sixth-order Padé approximants, whose norm can be a percent
+        off at delays of seconds; ``cost`` takes them exactly.
         """
         from mtcontrol.synthesis.closed_loop import closed_loop
 

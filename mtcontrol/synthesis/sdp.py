@@ -85,6 +85,10 @@ def solve_relaxation(
         constraints.append(keep @ flow @ rho == 0)
     problem = cp.Problem(cp.Minimize(objective), constraints)
     try:
+        problem.get_problem_data(solver.upper())
+    except cp.SolverError:
+        raise InputError(f"solver {solver!r} cannot solve semidefinite programs") from None
+    try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Solution may be inaccurate")
             problem.solve(solver=solver.upper())

@@ -2,14 +2,16 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from mtcontrol import checks
-from mtcontrol.analysis.frequency import settles_alone
+from mtcontrol.analysis.amplification import check_amplification
+from mtcontrol.analysis.frequency import restless_drivers, settles_alone
 from mtcontrol.checks import Array
 from mtcontrol.errors import DesignError, InputError, ResultWarning
-from mtcontrol.model.delays import Delays
+from mtcontrol.model.delays import Delays, reaction_times
 from mtcontrol.model.linear import LinearRing, check_gain
 from mtcontrol.synthesis.dense_cost import DenseCost, Evaluation
 from mtcontrol.synthesis.descent import Descent, Objective, Outcome, curvature_inverse
@@ -19,6 +21,7 @@ from mtcontrol.synthesis.weights import Weights
 
 # From this many vehicles on, quadrature is quicker than a Schur form, and one start must do.
 LARGE_RING = 70
+_STABILIZING_BUDGET = 600
 
 
 def _objective(ring: LinearRing, pattern: Pattern, weights: Weights, delays: Delays) -> Objective:
@@ -93,6 +96,8 @@ def search(
     if not stable and start is not None:
         raise InputError("start does not stabilize the plant. Leave it out to have one found")
     if not stable:
+        for each in rings:
+            _require_hope(each, delays)
         stable = _stabilized(descent, candidates)
     outcomes = [descent.run(K, evaluation, tolerance, max_iterations) for K, evaluation in stable]
     lowest = min(outcome.evaluation.cost for outcome in outcomes)
@@ -109,9 +114,20 @@ def search(
     return best
 
 
+def _require_hope(ring: LinearRing, delays: Delays) -> None:
+    """Spare a long search where reaction times put stability out of a CAV's practical reach."""
+    reaction = reaction_times(delays, ring.n)
+    if len(restless := restless_drivers(ring, reaction)):
+        raise DesignError(
+            f"no stabilizing gain was found: with their reaction times, vehicles "
+            f"{restless.tolist()} are unstable even behind a steady leader"
+        )
+    check_amplification(ring, reaction)
+
+
 def _stabilized(descent: Descent, candidates: list[Array]) -> list[tuple[Array, Evaluation]]:
     for candidate in candidates:
-        K = descent.stabilize(candidate)
+        K = replace(descent, evaluations_left=_STABILIZING_BUDGET).stabilize(candidate)
         if K is not None and (evaluation := descent.evaluate(K)) is not None:
             return [(K, evaluation)]
     raise DesignError(

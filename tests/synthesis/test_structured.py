@@ -158,6 +158,7 @@ def test_bad_requests(plant, design):
         ({"start": np.ones((1, 40))}, r"start\[0, 12\] is 1, outside the pattern"),
         ({"start": -design.K}, "start does not stabilize"),
         ({"method": "sdp", "solver": "nonesuch"}, "not one of those installed"),
+        ({"method": "sdp", "solver": "OSQP"}, "cannot solve semidefinite"),
         ({"method": "sdp", "delays": mt.Delays(0.1)}, "neither delays nor a start"),
         ({"weights": (1, 1, 1)}, r"weights must be an mt\.Weights"),
     ]:
@@ -169,3 +170,12 @@ def test_the_sdp_refuses_a_large_ring_and_names_the_default():
     plant = mt.paper_ring(0, n=200).linearize(15)
     with pytest.raises(mt.DesignError, match=r"limited to \d+ vehicles.*descent"):
         mt.structured_h2(plant, mt.window(plant), method="sdp")
+
+
+@pytest.mark.parametrize(
+    ("reaction", "cause"),
+    [(0.6, "amplify a wave"), (1.0, r"vehicles \[1, 2, .* are unstable even")],
+)
+def test_hopeless_reaction_times_are_named(plant, design, reaction, cause):
+    with pytest.raises(mt.DesignError, match=cause):
+        mt.structured_h2(plant, design.pattern, delays=mt.Delays(reaction))
