@@ -12,7 +12,6 @@ from mtcontrol.simulation import layout
 from mtcontrol.simulation.lanes import compilable, compile_cached, load, store
 from mtcontrol.simulation.layout import DRIVER_PARAMETERS, WIDTH
 
-_LONGEST_STEP = 0.1
 # No car brakes harder, and without a floor a short gap would make the IDM too stiff to integrate.
 _HARDEST_BRAKING = 10.0
 
@@ -34,19 +33,16 @@ def _build(digest: str) -> Callable[..., None]:
     def integrate(
         is_idm: bool, parameters: Array, time: Array, leader_v: Array, out: Array
     ) -> None:
-        """Heun's method, with the leader's velocity linear between samples."""
+        """Heun's method, from each instant to the next."""
         _ = digest
         gap, v = load(out, 0), load(out, WIDTH)
         for k in range(1, len(time)):
-            count = int((time[k] - time[k - 1]) / _LONGEST_STEP + 0.999) or 1
-            h, rise = (time[k] - time[k - 1]) / count, (leader_v[k] - leader_v[k - 1]) / count
-            for j in range(count):
-                now = leader_v[k - 1] + j * rise
-                first = _acceleration(is_idm, parameters, gap, now, v)
-                trial_v = maximum(v + h * first, 0.0)
-                second = _acceleration(is_idm, parameters, gap + h * (now - v), now + rise, trial_v)
-                gap = gap + 0.5 * h * (2 * now + rise - v - trial_v)
-                v = maximum(v + 0.5 * h * (first + second), 0.0)
+            h, before, after = time[k] - time[k - 1], leader_v[k - 1], leader_v[k]
+            first = _acceleration(is_idm, parameters, gap, before, v)
+            trial_v = maximum(v + h * first, 0.0)
+            second = _acceleration(is_idm, parameters, gap + h * (before - v), after, trial_v)
+            gap = gap + 0.5 * h * (before + after - v - trial_v)
+            v = maximum(v + 0.5 * h * (first + second), 0.0)
             store(out, 2 * k * WIDTH, gap)
             store(out, (2 * k + 1) * WIDTH, v)
 

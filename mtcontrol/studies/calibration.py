@@ -162,7 +162,8 @@ def fit_driver(
 
     logs, covariance = solution.x[: len(names)], problem.covariance(solution)
     table = _parameter_table(logs, covariance, limits, beliefs).set_axis(names)
-    driver = model(**table["value"].to_dict(), length=pair.length)
+    # Gap parameters that were fitted to the spacing already hold a vehicle's length.
+    driver = model(**table["value"].to_dict(), length=0.0 if pair.gap is None else pair.length)
     concerns = _concerns(pair, table, beliefs is not None, solution.rmse, held_out, baseline)
     if concerns:
         message = (

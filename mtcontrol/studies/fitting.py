@@ -1,16 +1,24 @@
 """The least-squares problem behind `fit_driver`."""
 
+import copy
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.fft import dct
+from scipy.integrate import cumulative_trapezoid
 from scipy.optimize import least_squares
 from scipy.stats import qmc
 
 from mtcontrol.checks import Array
 from mtcontrol.model.drivers import IDM, OVM
-from mtcontrol.studies.smoothing import noise_level
+from mtcontrol.studies.smoothing import (
+    ESTIMATED_VELOCITIES,
+    finer_grid,
+    interpolated,
+    noise_level,
+    velocity_from_positions,
+)
 from mtcontrol.studies.trajectory import Trajectory
 
 # Lowest value, highest value, typical value, and the typical spread as a share.
@@ -30,8 +38,9 @@ RANGES: dict[Any, dict[str, tuple[float, float, float, float]]] = {
         "s0": (0.1, 15.0, 2.5, 0.5),
     },
 }
-_SCOUTS, _DESCENTS, _REPLICATES = 512, 6, 40
+_SCOUTS, _DESCENTS, _REPLICATES = 512, 6, 20
 _SLOW_COMPONENTS = 30
+_LONGEST_STEP = 0.1
 
 
 @dataclass(frozen=True)
@@ -50,22 +59,28 @@ class FitProblem:
     def __init__(self, pair: Trajectory, model: Any, bounds: Array, prior: Array | None):
         self.pair, self.model, self.size = pair, model, len(bounds)
         self.low, self.high = np.log(bounds).T
-        self.prior = prior
+        self.prior, self.measured = prior, pair.distance
+        self.grid, self.sampled = finer_grid(pair.time, _LONGEST_STEP)
+        self.leader = interpolated(pair.time, pair.leader_velocity, self.grid)
         # The first sample is as noisy as the rest, so the start may move within that noise.
         self.noise = np.array([noise_level(pair.time, y) for y in (pair.distance, pair.velocity)])
+        self.position_noise = self.noise[0] / np.sqrt(2)
+        if ESTIMATED_VELOCITIES in pair.notes:
+            # A smoother is at its worst at the ends, in metres and in metres a second alike.
+            self.noise[:] = 4 * self.position_noise
 
-    def simulate(self, x: Array, leader_error: Any = 0.0) -> Array:
+    def simulate(self, x: Array) -> Array:
         """Return (gap or velocity, row of x, time)."""
         from mtcontrol.simulation.following import follow_leader
 
         pair = self.pair
         start = np.maximum([pair.distance[0], pair.velocity[0]] + x[:, self.size :] * self.noise, 0)
         parameters = np.exp(x[:, : self.size])
-        leader_velocity = pair.leader_velocity + leader_error
-        return follow_leader(self.model is IDM, parameters, start, pair.time, leader_velocity)
+        path = follow_leader(self.model is IDM, parameters, start, self.grid, self.leader)
+        return path[:, :, self.sampled]
 
     def errors(self, x: Array) -> Array:
-        return self.simulate(x)[0] - self.pair.distance
+        return self.simulate(x)[0] - self.measured
 
     def solve(self) -> Solution:
         """Descend from the best of many quasi-random points, then weigh in the prior."""
@@ -86,24 +101,35 @@ class FitProblem:
 
     def covariance(self, solution: Solution) -> Array:
         """Return the covariance of the parameters' logarithms."""
-        x, level, size, pair = solution.x, solution.level, self.size, self.pair
+        x, level, size = solution.x, solution.level, self.size
         jacobian = self._jacobian(x, level, self.prior)
         # The bounds act as a faint prior, so an unseen direction gets their width, not infinity.
-        faint = np.append(4 / (self.high - self.low) ** 2, [0, 0])
-        inverse = np.linalg.pinv(jacobian.T @ jacobian + np.diag(faint), 1e-15, hermitian=True)
+        faint = np.diag(np.append(2 / (self.high - self.low), [0, 0]))
+        _, strengths, directions = np.linalg.svd(np.vstack([jacobian, faint]), full_matrices=False)
+        inverse = directions.T / strengths**2 @ directions
 
-        # Noise in the leader's velocity looks like a change of parameters, so the fit absorbs it
-        # and the errors do not show it. Add such noise again, and see how far the fit would move.
-        shape, noise = (_REPLICATES, len(pair.time)), noise_level(pair.time, pair.leader_velocity)
-        kicks = np.random.default_rng(0).normal(0, noise, shape)
-        changes = np.array([self.simulate(x[None], kick)[0, 0] for kick in kicks])
-        changes -= self.simulate(x[None])[0, 0]
-        moves = changes / level @ jacobian[: len(pair.time)] @ inverse
+        # Errors in the leader's motion look like a change of parameters, so the fit absorbs them
+        # and its own errors do not show them. Make them again, and see how far the fit moves.
+        rng, gap = np.random.default_rng(0), self.simulate(x[None])[0, 0]
+        twins = (self._remeasured(gap, rng) for _ in range(_REPLICATES))
+        moves = np.array([twin._descend(x, level, self.prior, 1e-4) - x for twin in twins])
         covariance = (inverse + moves.T @ moves / _REPLICATES)[:size, :size]
 
         spread = np.sqrt(covariance.diagonal())
         widening = np.maximum([self._profile_spread(solution, k) for k in range(size)] / spread, 1)
         return covariance * np.outer(widening, widening)
+
+    def _remeasured(self, gap: Array, rng: np.random.Generator) -> "FitProblem":
+        """Return this problem with the true ``gap``, and its leader measured afresh."""
+        time, velocity, twin = self.pair.time, self.pair.leader_velocity, copy.copy(self)
+        if ESTIMATED_VELOCITIES in self.pair.notes:
+            position = cumulative_trapezoid(self.leader, self.grid, initial=0)[self.sampled]
+            noise = rng.normal(0, self.position_noise, len(time))
+            twin.measured, velocity = gap + noise, velocity_from_positions(time, position + noise)
+        else:
+            twin.measured, velocity = gap, rng.normal(velocity, noise_level(time, velocity))
+        twin.leader = interpolated(time, velocity, self.grid)
+        return twin
 
     def _profile_spread(self, solution: Solution, k: int) -> float:
         """Halve and double a parameter, refit the others, and return the spread that this implies.
@@ -161,4 +187,4 @@ def _long_run_level(errors: Array, fitted: int) -> float:
     lagged = np.fft.irfft(spectrum)[: len(errors)] / len(errors)
     first_negative = np.argmax(np.append(lagged, -1) < 0)
     by_correlation = 2 * lagged[:first_negative].sum() - lagged[0]
-    return float(np.sqrt(max(slow @ slow / (len(slow) - fitted), by_correlation, 1e-12)))
+    return float(np.sqrt(max(slow @ slow / (len(slow) - fitted), by_correlation, 1e-8)))

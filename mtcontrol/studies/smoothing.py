@@ -1,11 +1,13 @@
-"""Noise levels and velocities from sampled positions."""
+"""Sampled signals: their noise, their derivative and their values between samples."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mtcontrol.checks import Array
 
 # The spectral density of a car's acceleration that the smoother assumes, m²/s³.
 _ACCELERATION_DENSITY = 0.5
+ESTIMATED_VELOCITIES = "velocities are estimated from the positions"
 
 
 def noise_level(time: Array, values: Array) -> float:
@@ -29,3 +31,22 @@ def velocity_from_positions(time: Array, position: Array) -> Array:
     time, position = time - time[0], position - position[0]
     penalty = noise_level(time, position) ** 2 / _ACCELERATION_DENSITY
     return make_smoothing_spline(time, position, lam=penalty)(time, 1)
+
+
+def finer_grid(time: Array, longest_step: float) -> tuple[Array, NDArray[np.intp]]:
+    """Return instants at most ``longest_step`` apart, and where ``time`` lies among them."""
+    pieces = np.maximum(np.ceil(np.diff(time) / longest_step - 1e-3), 1).astype(np.intp)
+    index = np.append(0, np.cumsum(pieces))
+    return np.interp(np.arange(index[-1] + 1), index, time - time[0]), index
+
+
+def interpolated(time: Array, values: Array, grid: Array) -> Array:
+    """Interpolate onto `finer_grid`: by a cubic, but straight across a dropout."""
+    from scipy.interpolate import CubicSpline
+
+    time, steps = time - time[0], np.diff(time)
+    if len(grid) == len(time):
+        return values
+    interval = np.searchsorted(time, grid, side="right").clip(1, len(steps)) - 1
+    in_dropout = steps[interval] > 2.5 * np.median(steps)
+    return np.where(in_dropout, np.interp(grid, time, values), CubicSpline(time, values)(grid))

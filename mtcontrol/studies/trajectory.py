@@ -31,7 +31,7 @@ class Trajectory:
     follower, leader : int or str, optional
         The vehicles' labels in the data.
     length : float
-        The follower's own length, m, which a fitted driver inherits.
+        The follower's own length, m, which a driver fitted to the gap inherits.
     notes : tuple of str
         What the reader did to the data.
     """

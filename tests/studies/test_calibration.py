@@ -110,3 +110,35 @@ def test_bad_requests():
     ]:
         with pytest.raises(mt.InputError, match=cause):
             call()
+
+
+def test_the_uncertainty_covers_the_smoothing_of_noisy_positions():
+    truth = TRUE[mt.IDM]
+    pair, scores = measured(truth, seconds=250, rate=3), []
+    time = pair.time
+    ahead = 13 * time - 99 * np.cos(time / 11) - 6.75 * np.cos(time / 2.7)
+    for seed in range(10):
+        position = np.append(ahead, ahead - pair.gap)
+        position += np.random.default_rng(seed).normal(0, 0.5, len(position))
+        table = {
+            "vehicle": np.repeat([0, 1], len(time)),
+            "time": np.tile(time, 2),
+            "position": position,
+        }
+        fit = mt.fit_driver(mt.read_trajectories(table)[0]).table
+        scores.append((fit["value"] - [truth.parameters[name] for name in fit.index]) / fit["std"])
+    assert (np.mean(np.abs(scores) < 1.96, axis=0) >= 0.8).all()
+
+
+def test_perfectly_steady_data_gives_wide_intervals_and_not_nan():
+    steady = np.full(500, 10.0)
+    fit = mt.fit_driver(mt.Trajectory(np.arange(500) / 10, steady, steady, gap=2 * steady))
+    assert len(fit.unidentified) == 5
+    assert np.isfinite(fit.table[["std", "low", "high"]]).all(axis=None)
+    assert len(fit.sample(2)) == 2
+
+
+def test_a_length_is_not_counted_twice():
+    pair = measured(TRUE[mt.IDM])
+    fit = mt.fit_driver(replace(pair, gap=None, spacing=pair.gap + 4.5, length=4.5))
+    assert fit.driver.length == 0
