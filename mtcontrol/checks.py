@@ -14,6 +14,8 @@ from mtcontrol.errors import InputError, MissingDependencyError
 
 Array = NDArray[np.float64]
 T = TypeVar("T")
+# Far above any real quantity, and low enough that products of a few stay finite.
+LARGEST = 1e50
 
 
 def number(
@@ -28,8 +30,8 @@ def number(
         result = float(value)
     except OverflowError:
         result = math.inf
-    if not math.isfinite(result):
-        raise InputError(f"{name} must be finite, got {result}")
+    if not abs(result) <= LARGEST:
+        raise InputError(f"{name} must be finite, and below {LARGEST:g}; got {result}")
     if above is not None and result <= above:
         raise InputError(f"{name} must be greater than {above:g}, got {result:g}")
     if at_least is not None and result < at_least:
@@ -57,8 +59,9 @@ def array(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Array:
         raise InputError(f"{name} must be an array of real numbers: {error}") from None
     if shape is not None and result.shape != shape:
         raise InputError(f"{name} must have shape {shape}, got {result.shape}")
-    if not np.isfinite(result).all():
-        raise InputError(f"{first_entry(name, result, ~np.isfinite(result))}, but must be finite")
+    if not (moderate := np.abs(result) <= LARGEST).all():
+        entry = first_entry(name, result, ~moderate)
+        raise InputError(f"{entry}, but must be finite, and below {LARGEST:g}")
     return read_only(result)
 
 

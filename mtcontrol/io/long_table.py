@@ -11,7 +11,7 @@ from mtcontrol.errors import InputError
 from mtcontrol.io import pairing
 from mtcontrol.io.pairing import NOBODY, Indices, Track
 from mtcontrol.io.table import Table
-from mtcontrol.studies.smoothing import velocity_from_positions
+from mtcontrol.studies.smoothing import ESTIMATED_VELOCITIES, velocity_from_positions
 from mtcontrol.studies.trajectory import Trajectory
 
 MEASURED = ("position", "velocity", "gap", "spacing", "length")
@@ -30,17 +30,23 @@ def dropout_limit(given: float | None, steps: Array) -> float:
     return given if given is not None else max(1.0, 2.5 * float(np.median(steps)))
 
 
-def read_column(table: Table, column: int, factor: float) -> Array:
+def read_column(table: Table, column: int, factor: float, role: str) -> Array:
     with np.errstate(over="ignore"):
         values = factor * table.numbers(column)
     table.require(column, np.abs(values) > 1e13, "the value is too large to be a measurement")
+    if role.startswith("velocity"):
+        cause = "no car has this speed; check the unit, and leave the cell empty if it is missing"
+        table.require(column, (values < -5) | (values > _TOP_SPEED), cause)
+    if role == "length":
+        table.require(column, values < 0, "the length is negative")
     return values
 
 
 def read_time(table: Table, column: int, factor: float) -> Array:
     time = table.clock(column)
-    time = read_column(table, column, factor) if time is None else time
+    time = read_column(table, column, factor, "time") if time is None else time
     table.require(column, np.isnan(time), "the time is missing")
+    table.require(column, time > 1e11, 'this is no time in seconds; pass units={"time": "ms"}')
     return time
 
 
@@ -69,7 +75,7 @@ def long_pairs(
     time = read_time(table, columns["time"], factors["time"])
     absent = np.broadcast_to(np.nan, len(table))
     values = {
-        name: read_column(table, columns[name], factors[name]) if name in columns else absent
+        name: read_column(table, columns[name], factors[name], name) if name in columns else absent
         for name in MEASURED
     }
     vehicle, labels, leader = _vehicles(table, columns)
@@ -88,10 +94,6 @@ def long_pairs(
     track_of[[vehicle[own[0]] for own in groups]] = np.arange(len(groups))
     tracks = []
     for own in groups:
-        lengths = values["length"][own][~np.isnan(values["length"][own])]
-        length = float(np.median(lengths)) if len(lengths) else options.vehicle_length
-        if length is not None and length < 0:
-            raise table.fail(own[0], columns["length"], "the length is negative")
         track = Track(
             labels[vehicle[own[0]]],
             time[own],
@@ -99,7 +101,7 @@ def long_pairs(
             velocity=values["velocity"][own],
             gap=values["gap"][own],
             spacing=values["spacing"][own],
-            length=math.nan if length is None else length,
+            length=_filled(values["length"][own], time[own], options.vehicle_length),
             lane=lane[own],
             leader=track_of[leader[own]],
         )
@@ -111,6 +113,14 @@ def long_pairs(
             tracks, float(np.median(steps)), options.ring_length, "lane" in columns
         )
     return list(pairing.follow(tracks, max_dropout, options.ring_length))
+
+
+def _filled(length: Array, time: Array, default: float | None) -> Array:
+    """Fill in a length that stands on only some rows. It may change, as labels are reused."""
+    if (known := ~np.isnan(length)).any():
+        latest = (np.searchsorted(time[known], time, side="right") - 1).clip(min=0)
+        return length[known][latest]
+    return np.full(len(time), math.nan if default is None else default)
 
 
 def _vehicles(table: Table, columns: dict[str, int]) -> tuple[Indices, list[Any], Indices]:
@@ -136,6 +146,18 @@ def _vehicles(table: Table, columns: dict[str, int]) -> tuple[Indices, list[Any]
     return vehicle, names, leader
 
 
+def _jump_at_the_wrap(track: Track, moves: Array, unbroken: Any) -> float | None:
+    """Return by how much the steps across the ring's end exceed their neighbours, if clearly."""
+    dt, wraps = np.diff(track.time), np.abs(np.diff(track.position) - moves) > 1e-6
+    surplus = moves[1:] - dt[1:] * moves[:-1] / dt[:-1]
+    usable = unbroken[1:] & unbroken[:-1] & ~wraps[:-1]
+    at_wrap, elsewhere = surplus[usable & wraps[1:]], surplus[usable & ~wraps[1:]]
+    if not len(at_wrap) or len(elsewhere) < 10:
+        return None
+    jump = float(np.median(at_wrap))
+    return jump if abs(jump) > 0.5 + 6 * elsewhere.std() else None
+
+
 def _complete_motion(
     track: Track,
     table: Table,
@@ -149,6 +171,11 @@ def _complete_motion(
     unbroken = dt <= max_dropout + 1e-6
     if ring_length is not None:
         moves = (moves + ring_length / 2) % ring_length - ring_length / 2
+        if (jump := _jump_at_the_wrap(track, moves, unbroken)) is not None:
+            cause = f"vehicle {track.label!r} jumps {jump:.3g} m where it wraps; check ring_length"
+            raise table.fail(
+                rows[np.argmin(np.diff(track.position)) + 1], columns["position"], cause
+            )
         if unbroken.any():
             # A long dropout may hide whole laps: take the number that suits the mean speed.
             expected = dt * moves[unbroken].sum() / dt[unbroken].sum()
@@ -168,7 +195,7 @@ def _complete_motion(
             track.velocity[stretch] = velocity_from_positions(
                 track.time[stretch], track.position[stretch]
             )
-        track.notes = ("velocities are estimated from the positions",)
+        track.notes = (ESTIMATED_VELOCITIES,)
         return
     by_speed = dt * (track.velocity[1:] + track.velocity[:-1]) / 2
     both = unbroken & ~np.isnan(by_speed)

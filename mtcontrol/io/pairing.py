@@ -26,7 +26,7 @@ class Track:
     velocity: Array
     gap: Array
     spacing: Array
-    length: float
+    length: Array
     lane: Indices
     leader: Indices
     notes: tuple[str, ...] = ()
@@ -90,11 +90,10 @@ def follow(
             if own.leader[stretch.start] == NOBODY:
                 continue
             ahead, time = tracks[own.leader[stretch.start]], own.time[stretch]
-            gap, spacing = own.gap[stretch], own.spacing[stretch]
-            if np.isnan(spacing).all():
-                spacing = _spacing(own, ahead, stretch, max_dropout, ring_length)
-            if np.isnan(gap).all():
-                gap = spacing - ahead.length
+            by_positions = _spacing(own, ahead, stretch, max_dropout, ring_length)
+            spacing = _agreed(own, "spacing", own.spacing[stretch], by_positions)
+            leader_length = _at(time, ahead, ahead.length, max_dropout)
+            gap = _agreed(own, "gap", own.gap[stretch], spacing - leader_length)
             signals = {
                 "time": time,
                 "velocity": own.velocity[stretch],
@@ -105,9 +104,25 @@ def follow(
                 details = {
                     "follower": own.label,
                     "leader": ahead.label,
-                    "length": np.nan_to_num(own.length),
+                    "length": np.nan_to_num(np.median(own.length[stretch])),
                 }
                 yield from split_pairs(signals | known, max_dropout, own.notes, **details)
+
+
+def _agreed(own: Track, name: str, given: Array, derived: Array) -> Array:
+    """Return the table's own column if it has one, provided that the other columns bear it out."""
+    if np.isnan(given).all():
+        return derived
+    both = ~np.isnan(given) & (derived > 0)
+    if both.any():
+        stated, implied = np.median(given[both]), np.median(derived[both])
+        if abs(stated - implied) > 1 + 0.05 * implied:
+            raise InputError(
+                f"the {name} column of vehicle {own.label!r} is typically {stated:.4g} m, but "
+                f"positions and lengths give {implied:.4g} m. Check its unit, and that a spacing "
+                "runs from front to front and a gap from bumper to bumper"
+            )
+    return given
 
 
 def _spacing(
@@ -118,7 +133,7 @@ def _spacing(
         # Noise can put a close leader just behind, which must not read as a whole lap ahead.
         return (spacing + 0.02 * ring_length) % ring_length - 0.02 * ring_length
     if (spacing < 0).all() and len(spacing) == len(own.time):
-        if not np.isnan(own.gap[stretch]).all():
+        if not np.isnan([own.gap, own.spacing]).all():
             return np.full(len(spacing), np.nan)
         raise InputError(
             f"vehicle {own.label!r} is always ahead of its leader {ahead.label!r}. "

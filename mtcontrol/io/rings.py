@@ -36,8 +36,8 @@ _COLUMNS = {name_and_unit(name)[0]: name for name in (*_DIMENSIONS, *_LABELS)} |
     "α": "alpha",
     "β": "beta",
     "δ": "delta",
-    "vehiclelength": "length",
     "iscav": "cav",
+    **dict.fromkeys(("vehiclelength", "carlength", "vehlength", "vehlen", "len", "l"), "length"),
     **dict.fromkeys(("id", "vehicleid", "car", "veh", "index"), "vehicle"),
 }
 _YES = {1, "true", "yes", "y", "x", "cav", "wahr", "ja", "vrai", "oui", "verdadero"}
@@ -81,8 +81,14 @@ def read_ring(
     found = open_sheet(path, _header, _EXPECTED, encoding, sheet)
     columns = _columns(path, found.names)
     numeric = [column for name, column in columns.items() if name in _DIMENSIONS]
-    table = FileTable(path, found, numeric, list(columns.values()), decimal)
+    named = [k for k, name in enumerate(found.names) if name.strip()]
+    suspects = [] if "vehicle" in columns else sorted(set(named) - set(columns.values()))
+    table = FileTable(path, found, numeric, [*columns.values(), *suspects], decimal)
+    for column in suspects:
+        _refuse_hidden_order(table, column)
     values = {name: _in_si(table, name, k) for name, k in columns.items() if name in _DIMENSIONS}
+    if "length" in values and not (blank := np.isnan(values["length"])).all():
+        table.require(columns["length"], blank, "the cell is empty, but other rows have a length")
     models, order = _models(table, columns), _order(table, columns)
     drivers = [_driver(table, row, models[row], columns, values) for row in order]
     if cavs is None:
@@ -138,6 +144,17 @@ def _models(table: Table, columns: dict[str, int]) -> list[Any]:
     if len(possible) != 1:
         raise InputError(f"{table.source} needs a model column. {_EXPECTED}")
     return possible * len(table)
+
+
+def _refuse_hidden_order(table: Table, column: int) -> None:
+    """An unknown column that numbers the rows otherwise than they stand may be their true order."""
+    try:
+        numbers = table.numbers(column)
+    except InputError:
+        return
+    if (np.sort(numbers)[:-1] + 1 == np.sort(numbers)[1:]).all():
+        cause = "this column seems to number the vehicles; name it 'vehicle', or remove it"
+        table.require(column, numbers != np.sort(numbers), cause)
 
 
 def _order(table: Table, columns: dict[str, int]) -> list[int]:

@@ -76,7 +76,10 @@ class Table(ABC):
                 cells.where(cells.str.match(_CLOCK.pattern), ""), errors="coerce"
             )
         self.require(column, times.isna().to_numpy()[codes], "this is not a time like the first")
-        return (times - times.min()).dt.total_seconds().to_numpy()[codes]
+        seconds = (times - times.min()).dt.total_seconds().to_numpy()[codes]
+        if "-" not in first:
+            self.require(column, seconds > 12 * 3600, "the times may cross midnight; add the date")
+        return seconds
 
     def labels(self, column: int) -> tuple[NDArray[np.intp], list[Any]]:
         """Return each row's index into the distinct labels: whole numbers, text, or None."""

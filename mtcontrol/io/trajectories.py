@@ -23,8 +23,8 @@ _ALIASES = {
     "position": "position pos x",
     "velocity": "velocity speed v vel",
     "leader": "leader leaderid preceding precedingid lead",
-    "lane": "lane laneid",
-    "length": "length vehiclelength",
+    "lane": "lane laneid laneindex lanenumber laneno lanenr",
+    "length": "length vehiclelength carlength vehlength vehlen len",
     "gap": "gap",
     "spacing": "spacing",
     "location": "",
@@ -120,13 +120,18 @@ def read_trajectories(
         None if max_dropout is None else checks.number("max_dropout", max_dropout, above=0),
     )
     table, layout = _open(source, named, sheet, encoding, decimal)
-    factors = {}
+    factors, unstated = {}, []
     for role, column in layout.columns.items():
         if dimension := _DIMENSIONS.get(kind := role.split()[0]):
-            unit = given_units.get(kind, layout.units[role])
-            factors[role] = to_si(
-                unit, dimension, f"{table.source}, column {table.names[column]!r}"
-            )
+            unit, name = given_units.get(kind, layout.units[role]), table.names[column]
+            factors[role] = to_si(unit, dimension, f"{table.source}, column {name!r}")
+            if dimension == "length" and unit is None:
+                unstated.append(name)
+    if unstated and factors.get("position", 1.0) != 1.0:
+        raise InputError(
+            f"{table.source}: positions are not in metres, so the unit of column {unstated[0]!r} "
+            "is in doubt; name it in units="
+        )
     factors["time"] *= layout.ticks
     pairs = (_openacc_pairs if layout.wide else long_table.long_pairs)(
         table, layout.columns, factors, options
@@ -263,7 +268,7 @@ def _openacc_pairs(
     """``IVS{i}`` is the bumper gap between car i and its follower, car i + 1."""
     time = long_table.read_time(table, columns["time"], factors["time"])
     values = {
-        role: long_table.read_column(table, column, factors[role])
+        role: long_table.read_column(table, column, factors[role], role)
         for role, column in columns.items()
         if " " in role
     }

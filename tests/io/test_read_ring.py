@@ -124,6 +124,8 @@ def test_a_workbook_with_a_title_and_mixed_cells(tmp_path):
         (CLEAN.replace("v0", "Alpha"), "both give alpha"),
         (CLEAN.replace("v_max", "v_max (knots)"), "the unit 'knots'"),
         (CLEAN.replace("\n4,", "\n#REF!,"), "row 6, column 'vehicle'"),
+        (CLEAN.replace(",4.2", ","), "row 3, column 'length': the cell is empty"),
+        ("\n".join([HEADER.replace("vehicle", "No."), *ROWS[::-1]]), "seems to number"),
         (HEADER, "no rows"),
         ("", "no header"),
         (b"PK\x03\x04 broken", "not a readable"),

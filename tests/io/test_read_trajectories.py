@@ -184,6 +184,7 @@ def test_our_own_table_reads_back(response, tmp_path):
         assert [pair.leader for pair in pairs] == [7, *range(7)]
         assert np.array_equal([pair.spacing for pair in pairs], response.spacing)
         assert pairs[0].spacing - pairs[0].gap == pytest.approx(4.7)
+        assert [pair.length for pair in pairs] == [d.length for d in response.ring.drivers]
         assert np.array_equal(pairs[0].leader_velocity, response.velocity[7])
 
 
@@ -194,6 +195,8 @@ def test_a_ring_experiment_of_noisy_wrapped_positions(response):
     ) % 130
     with pytest.raises(mt.InputError, match="pass ring_length"):
         mt.read_trajectories(table)
+    with pytest.raises(mt.InputError, match="check ring_length"):
+        mt.read_trajectories(table, ring_length=138)
     pairs = mt.read_trajectories(
         table[(table["vehicle"] != 4) | (table["time"] > 0.5)], ring_length=130
     )
@@ -262,9 +265,22 @@ def test_labels_in_a_code_page_are_not_guessed(tmp_path):
         (lambda t: t.assign(leader=t["vehicle"] + 1), "always ahead of its leader"),
         (lambda t: t.assign(leader=t["vehicle"]), "cannot follow itself"),
         (lambda t: t[t["vehicle"] == 1], "no vehicle is seen behind a leader"),
+        (lambda t: t.assign(speed=t["speed"].mask(t.index == 7, -99)), "row 7, column 'speed'"),
+        (lambda t: t.assign(spacing=21 / FOOT), "spacing column of vehicle 2"),
+        (lambda t: t.assign(gap=21, length=5), "gap column of vehicle 2"),
+        (lambda t: t.rename(columns={"position": "x_ft"}).assign(length=15), "column 'length'"),
+        (lambda t: t.assign(time=1.7e12 + 1e3 * t["time"]), "no time in seconds"),
+        (lambda t: t[:2].assign(time=["23:59:59", "00:00:00"]), "cross midnight"),
         (lambda t: t.to_numpy()[:, :2], "3 to 5 columns"),
     ],
 )
 def test_faulty_data_names_the_cause(spoil, cause):
     with pytest.raises(mt.InputError, match=cause):
         mt.read_trajectories(spoil(platoon()))
+
+
+def test_a_reused_ngsim_label_has_its_own_length():
+    first = ngsim(platoon(2))
+    later = first.assign(Global_Time=first["Global_Time"] + 900_000, v_Length=50.0)
+    lengths = [(p.spacing - p.gap).mean() for p in mt.read_trajectories(pd.concat([first, later]))]
+    assert sorted(lengths) == pytest.approx([11 * FOOT, 50 * FOOT])
