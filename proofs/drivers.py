@@ -61,8 +61,8 @@ def _check_linearization(law: Any, model: Any, driver: Any, speed: Any, signs: l
 
 
 @claim(
-    "For 0 < v < v_max, the OVM's shipped equilibrium and coefficients are those of its shipped "
-    "law, and α1 > 0 and α2 > α3 > 0.",
+    "For 0 < v < v_max and β > 0, the OVM's shipped equilibrium and coefficients are those of its "
+    "shipped law, and α1 > 0 and α2 > α3 > 0.",
     IDENTITY,
 )
 def ovm(signs: tuple[int, int] = (-1, 1)) -> None:

@@ -63,9 +63,9 @@ def braking_is_enough(steps_of_headway: Any = 1) -> None:
 @claim(
     "The shipped bound on u is the largest that gives h(next) >= decay h(now) against the hardest "
     "braking leader. Hence h >= 0 holds for good.",
-    "all states. Argued in prose: h(next) is the lesser of two expressions that fall with u, and "
-    "the bound is the lesser of their roots; the square root is real because braking is enough; "
-    "then induction over the steps.",
+    "all states with h >= 0. Argued in prose: h(next) is the lesser of two expressions that fall "
+    "with u, and the bound is the lesser of their roots; the square root is real because braking "
+    "is enough; then induction over the steps.",
 )
 def bound_is_exact(leader_brakes: Any = 1) -> None:
     own, leader = sp.symbols("v v_leader", nonnegative=True)
@@ -90,8 +90,8 @@ def bound_is_exact(leader_brakes: Any = 1) -> None:
 @claim(
     "Under an actuator lag τ, the virtual car on which the filter works obeys u without lag and is "
     "never behind the CAV, so the guarantee carries over. At standstill it only does better.",
-    "all states, by cases on whether the CAV stops within the step. Argued in prose: the step's "
-    "τ is at least dt, and h is monotone.",
+    "all states, by cases on whether the CAV and the virtual car stop. Argued in prose: the "
+    "step's τ is at least dt, and h is monotone.",
 )
 def lag_is_covered(look_ahead: Any = 1) -> None:
     u, a, leader = sp.symbols("u a v_leader", real=True)
@@ -112,6 +112,13 @@ def lag_is_covered(look_ahead: Any = 1) -> None:
     require(is_nonnegative(gap - now_gap), "the virtual gap is the shorter")
     expected = [now_gap + dt * (leader - now_velocity), now_velocity + dt * u]
     equal(list(step(p, a, p + dt * a)), expected, "while moving")
+
+    # The virtual velocity may be negative, and so clipped, while the CAV still rolls.
+    slowing = -(p + q) / lag
+    now_gap, _ = virtual(gap, p, slowing)
+    next_gap, next_velocity = step(p, slowing, p + dt * slowing)
+    require(is_nonnegative(sp.cancel(next_gap - now_gap - dt * leader)), "its gap grows no less")
+    require(is_nonnegative(sp.cancel(dt * u - next_velocity)), "its velocity grows no more")
 
     stopping = -(p + q) / dt
     now_gap, now_velocity = virtual(gap, p, stopping)

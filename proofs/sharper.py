@@ -14,7 +14,7 @@ from proofs.theorem2 import condition, eigenvector_recursion, left_eigenvector_e
 
 
 @claim(
-    "The ring is stabilizable for all drivers with α_i1, α_i2 > 0, with no further condition.",
+    "A ring with one CAV is stabilizable for all drivers with α_i1, α_i2 > 0.",
     all_n(
         "without the CAV's spacing, A is block triangular, so its eigenvalues are a simple 0 and "
         "the roots of the a_i. Only the 0 is not stable, and its left eigenvector meets B."
@@ -37,8 +37,8 @@ def always_stabilizable(damping_sign: int = 1) -> None:
 
 
 @claim(
-    "The rank is 2n - 1 exactly when the paper's expression is non-zero for all drivers j at or "
-    "ahead of i, counted back from the CAV.",
+    "With one CAV, the rank is 2n - 1 exactly when the paper's expression is non-zero for all "
+    "drivers j at or ahead of i, counted back from the CAV.",
     all_n(
         "a lost mode s ≠ 0 is a solution w of the recursion that is zero at the CAV. Its first "
         "non-zero entry j needs b_j(s) = 0, and its last, i, needs a_i(s) = 0. Conversely, between "
