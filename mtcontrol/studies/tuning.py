@@ -112,7 +112,7 @@ def tune_controller(
         What to tune on. By default Experiment C: each human in turn, or 20 spread over the ring,
         brakes at -3 m/s² for 3 s.
     delays : Delays, optional
-        For the H2 design and the default scenarios.
+        For the H2 cost and the default scenarios. By default those of ``scenarios``.
     min_gap : float
         The filter's smallest gap, m.
     h2_slack : float
@@ -139,6 +139,8 @@ def tune_controller(
     h2_slack = checks.number("h2_slack", h2_slack, above=0)
     spacing_weight = checks.number("spacing_weight", spacing_weight, at_least=0)
     generations, seed = checks.integer("generations", generations), checks.integer("seed", seed)
+    if scenarios is not None:
+        scenarios, delays = _own_scenarios(scenarios, delays)
     plant = linearized(ring, velocity)
     design = structured_h2(plant, pattern, weights, delays=delays)
     if design.pattern.sum() > MAX_FREE_GAINS:
@@ -191,16 +193,26 @@ def _equilibrium_velocity(ring: Ring, target: RingState) -> float:
     return velocity
 
 
+def _own_scenarios(
+    scenarios: Sequence[Scenario], delays: Delays | None
+) -> tuple[list[Scenario], Delays | None]:
+    """Check the caller's scenarios, and return the delays under which the gain must be stable."""
+    given = checks.items("scenarios", scenarios)
+    listed = [checks.instance(f"scenarios[{k}]", each, Scenario) for k, each in enumerate(given)]
+    if not listed:
+        raise InputError("scenarios is empty")
+    if delays is None and len({each.delays for each in listed}) > 1:
+        raise InputError("the scenarios differ in their delays; pass the delays to design for")
+    return listed, listed[0].delays if delays is None else delays
+
+
 def _scenario_sets(
     ring: Ring, target: RingState, delays: Delays | None, given: Sequence[Scenario] | None
 ) -> dict[str, list[Scenario]]:
     humans = setup.humans(ring)
     spread = np.unique(np.linspace(0, len(humans) - 1, _TRAINING_RUNS).round().astype(int))
     vehicles, velocity = [humans[k] for k in spread], target.mean_velocity
-    if given is None:
-        tuning = [setup.braking(target, i, delays=delays) for i in vehicles]
-    elif not (tuning := list(checks.items("scenarios", given))):
-        raise InputError("scenarios is empty")
+    tuning = list(given or [setup.braking(target, i, delays=delays) for i in vehicles])
     return {
         "tuning": tuning,
         "other braking": [

@@ -15,6 +15,8 @@ from mtcontrol.analysis.controllability.rational import ExactPair
 from tests.support.plain import exact_rank
 from tests.support.strategies import cancelling_plants
 
+# Drawn floats can come within rounding of a cancellation, which is announced.
+near_misses = pytest.mark.filterwarnings("ignore:the exact rank of these floats")
 METHODS = ["exact", "kalman", "pbh", "staircase"]
 
 
@@ -53,6 +55,7 @@ def test_a_thousand_vehicles_with_planted_cancellations():
     assert mt.controllability(mt.ring_ss(coefficients, cavs=[0, 200])).rank == 1999
 
 
+@near_misses
 @given(cancelling_plants())
 def test_closed_form_equals_exact_matrix_rank(plant):
     report, general = mt.controllability(plant), ExactPair(plant.A, plant.B).report()
@@ -92,6 +95,7 @@ def test_each_floating_method_finds_planted_losses_by_itself(method):
     assert entry._FLOATING[method](floating.scaled(plant.A, plant.B)).rank == 5
 
 
+@near_misses
 @given(cancelling_plants(), st.integers(1, 7))
 def test_rotating_the_ring_changes_nothing(plant, turn):
     n = plant.nstates // 2
@@ -104,7 +108,8 @@ def test_rotating_the_ring_changes_nothing(plant, turn):
 
 def test_one_unit_in_the_last_place_restores_a_mode_but_not_the_margin():
     plant = mt.ring_ss([(1, 1, 1), (12, 8, 3), (np.nextafter(12, 13), 7, 1)])
-    report = mt.controllability(plant)
+    with pytest.warns(mt.ResultWarning, match=r"vehicles \(1, 2\) cancel a mode to within"):
+        report = mt.controllability(plant)
     assert (report.rank, report.closest_pair) == (5, (1, 2))
     assert 0 < report.margin < 1e-15
     with pytest.raises(mt.PrecisionError, match="cannot decide"):

@@ -47,9 +47,7 @@ def test_tuning_on_own_scenarios_with_delays(small, capsys):
     ring, target, pattern = small
     delays = mt.Delays(0.1, 0.2, 0.1)
     scenarios = [mt.Scenario(target, 40, events=[mt.Brake(3, 1, 2)], delays=delays)]
-    tuned = mt.tune_controller(
-        *small, scenarios=scenarios, delays=delays, generations=3, progress=True
-    )
+    tuned = mt.tune_controller(*small, scenarios=scenarios, generations=3, progress=True)
     assert tuned.h2_cost == mt.h2_cost(ring.linearize(14), tuned.K, delays=delays)
     assert "3/3" in capsys.readouterr().err
     assert not tuned.K[~pattern].any()
@@ -62,5 +60,7 @@ def test_what_tuning_cannot_fix_is_announced(small):
         mt.tune_controller(*small, scenarios=[mt.Scenario(crowded, 20)], generations=1)
     with pytest.raises(mt.InputError, match="not an equilibrium"):
         mt.tune_controller(ring, crowded, small[2])
+    with pytest.raises(mt.InputError, match=r"scenarios\[0\] must be"):
+        mt.tune_controller(*small, scenarios=[1])
     with pytest.raises(mt.DesignError, match="outside the safe set"):
         mt.tune_controller(*small, min_gap=40)

@@ -74,6 +74,8 @@ def controllability(system: Any, method: str = "exact") -> ControllabilityReport
         return problem.by_floating_point(method)
     if problem.hinges_on_rounding:
         problem.warn('method="staircase" or "pbh" gives the rank that holds to within rounding')
+    if (margin := problem.truth.margin) is not None and 0 < margin < 1e-14:
+        problem.warn(f"vehicles {problem.truth.closest_pair} cancel a mode to within rounding")
     return problem.truth
 
 
