@@ -1,8 +1,6 @@
 from .analysis.controllability.condition import paper_condition as paper_condition
 from .analysis.controllability.entry import controllability as controllability
 from .analysis.controllability.entry import kalman_decomposition as kalman_decomposition
-from .analysis.controllability.report import ControllabilityReport as ControllabilityReport
-from .analysis.controllability.report import KalmanDecomposition as KalmanDecomposition
 from .analysis.human import human_stability as human_stability
 from .analysis.reachability import settled_state as settled_state
 from .analysis.stability import delay_margin as delay_margin
@@ -44,10 +42,8 @@ from .simulation.scenario import Brake as Brake
 from .simulation.scenario import Scenario as Scenario
 from .simulation.sweep import SweepInterrupted as SweepInterrupted
 from .simulation.sweep import sweep as sweep
-from .studies.calibration import DriverFit as DriverFit
 from .studies.calibration import fit_driver as fit_driver
 from .studies.communication import range_costs as range_costs
-from .studies.experiments import Experiment as Experiment
 from .studies.experiments import experiment_a as experiment_a
 from .studies.experiments import experiment_b as experiment_b
 from .studies.experiments import experiment_c as experiment_c
@@ -56,7 +52,6 @@ from .studies.robustness import compare_gains as compare_gains
 from .studies.robustness import draw_plants as draw_plants
 from .studies.setup import random_start as random_start
 from .studies.trajectory import Trajectory as Trajectory
-from .studies.tuning import TunedController as TunedController
 from .studies.tuning import tune_controller as tune_controller
 from .synthesis.cost import h2_cost as h2_cost
 from .synthesis.design import Design as Design

@@ -1,41 +1,33 @@
 """Tuning a filtered linear controller on the nonlinear ring."""
 
-import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.linalg import block_diag
 
 from mtcontrol import checks
 from mtcontrol.checks import Array
 from mtcontrol.display import Summary
-from mtcontrol.errors import DesignError, InputError, PrecisionError, ResultWarning
+from mtcontrol.errors import DesignError, InputError, ResultWarning
 from mtcontrol.model.delays import Delays
-from mtcontrol.model.linear import LinearRing
 from mtcontrol.model.ring import Ring, linearized
 from mtcontrol.model.state import RingState, check_state
-from mtcontrol.progress import progress_bar
 from mtcontrol.simulation.controllers import LinearFeedback, SafetyFilter
 from mtcontrol.simulation.run import prepare
 from mtcontrol.simulation.scenario import Scenario
-from mtcontrol.simulation.sweep import Case, run_cases
 from mtcontrol.studies import setup
+from mtcontrol.studies.evolution import ControllerSearch, digest_of, shortest_headway, simulate
 from mtcontrol.synthesis.cost import h2_cost
-from mtcontrol.synthesis.dense_cost import DenseCost
 from mtcontrol.synthesis.design import Design
 from mtcontrol.synthesis.equations import blas_threads
 from mtcontrol.synthesis.structured import structured_h2
 from mtcontrol.synthesis.weights import Weights, check_weights
 
 MAX_FREE_GAINS = 400
-_POPULATION = 16
 _TRAINING_RUNS = 20
-_LARGEST_HEADWAY = 2.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -157,16 +149,16 @@ def tune_controller(
         training = with_coarse_step if _accepts(ring, untuned, with_coarse_step[0]) else training
     untuned = _with_safe_target(ring, untuned, training)
 
-    search = _Search(ring, plant, design, untuned, training, h2_slack, spacing_weight)
+    search = ControllerSearch(ring, plant, design, untuned, training, h2_slack, spacing_weight)
     # Idle BLAS threads spin, and would take the cores from the simulation.
     with blas_threads(2 * ring.n):
         tuned = search.run(generations, seed, progress)
     runs = {
-        (name, label): _simulate(ring, [controller], cases, weights)
+        (name, label): simulate(ring, [controller], cases, weights)
         for name, cases in sets.items()
         for label, controller in (("H2 design", untuned), ("tuned", tuned))
     }
-    table = pd.DataFrame([_digest(each) for each in runs.values()])
+    table = pd.DataFrame([digest_of(each) for each in runs.values()])
     table.index = pd.MultiIndex.from_tuples(list(runs), names=["scenarios", "controller"])
     outcome = table.loc["tuning", "tuned"]
     if outcome["emergency_runs"] or not outcome["min_gap"] >= untuned.min_gap:
@@ -239,121 +231,9 @@ def _accepts(ring: Ring, controller: SafetyFilter, scenario: Scenario) -> bool:
 
 def _with_safe_target(ring: Ring, safe: SafetyFilter, scenarios: list[Scenario]) -> SafetyFilter:
     """Shorten the filter's headway until it lets the CAVs stay at the target."""
-    for headway in (safe.headway, max(0.05, *(scenario.dt for scenario in scenarios))):
+    for headway in (safe.headway, shortest_headway(scenarios)):
         candidate = replace(safe, headway=headway)
         caveats = [text for each in scenarios for text in prepare(ring, candidate, each).caveats]
         if not (unsafe := [text for text in caveats if "safe set" in text]):
             return candidate
     raise DesignError(f"no filter with min_gap = {safe.min_gap:g} m can be tuned: {unsafe[0]}")
-
-
-def _simulate(
-    ring: Ring, controllers: Sequence[SafetyFilter], scenarios: list[Scenario], weights: Weights
-) -> pd.DataFrame:
-    cases = [Case(ring, controller, each, None) for controller in controllers for each in scenarios]
-    return run_cases(cases, weights)
-
-
-def _digest(runs: pd.DataFrame) -> dict[str, float]:
-    return {
-        "mean_cost": runs["cost"].mean(skipna=False),
-        "max_cav_spacing": runs["max_cav_spacing"].max(),
-        "min_gap": runs["min_gap"].min(),
-        "emergency_runs": (runs["emergency_brakes"] > 0).sum(),
-        "collisions": runs["collisions"].sum(),
-        "runs": len(runs),
-    }
-
-
-class _Search:
-    """CMA-ES in coordinates where the allowed rise in H2 cost is about the unit ball."""
-
-    def __init__(
-        self,
-        ring: Ring,
-        plant: LinearRing,
-        design: Design,
-        untuned: SafetyFilter,
-        scenarios: list[Scenario],
-        h2_slack: float,
-        spacing_weight: float,
-    ):
-        self.ring, self.plant, self.design, self.untuned = ring, plant, design, untuned
-        self.scenarios, self.spacing_weight = scenarios, spacing_weight
-        self.h2_limit = design.cost * (1 + h2_slack)
-        self.shortest_headway = max(0.05, *(scenario.dt for scenario in scenarios))
-        self.directions = _whitening(plant, design) * math.sqrt(h2_slack * design.cost)
-        self.reference = _digest(_simulate(ring, [untuned], scenarios, design.weights))
-
-    def run(self, generations: int, seed: int, progress: bool | None) -> SafetyFilter:
-        import cma
-
-        size, rng = self.directions.shape[1], np.random.default_rng(seed)
-        options = {
-            "popsize": _POPULATION,
-            "randn": lambda *shape: rng.standard_normal(shape),
-            "seed": math.nan,
-            "verbose": -9,
-            "signals_filename": "",
-        }
-        strategy = cma.CMAEvolutionStrategy(np.zeros(size + 1), 0.5 / math.sqrt(size), options)
-        best, lowest = self.untuned, self.scores([self.untuned])[0]
-        with progress_bar(generations, "generation", progress) as bar:
-            for _ in range(generations):
-                points = strategy.ask()
-                controllers = [self.controller(point) for point in points]
-                scores = self.scores(controllers)
-                strategy.tell(points, scores)
-                if min(scores) < lowest:
-                    best, lowest = controllers[int(np.argmin(scores))], min(scores)
-                bar.update()
-        return best
-
-    def controller(self, point: Array) -> SafetyFilter:
-        """Return the controller at ``point``, drawn back towards the design into the H2 limit."""
-        step = np.zeros(self.design.K.shape)
-        step[self.design.pattern] = self.directions @ point[:-1]
-        room = self.h2_limit - self.design.cost
-        while (cost := self._h2_cost(self.design.K + step)) > self.h2_limit:
-            step *= min(max(math.sqrt(room / (cost - self.design.cost)), 0.5), 0.99)
-        headway = self.untuned.headway * math.exp(min(3 * point[-1], 10))
-        return replace(
-            self.untuned,
-            controller=replace(self.untuned.controller, K=self.design.K + step),
-            headway=float(np.clip(headway, self.shortest_headway, _LARGEST_HEADWAY)),
-        )
-
-    def scores(self, controllers: list[SafetyFilter]) -> list[float]:
-        runs = _simulate(self.ring, controllers, self.scenarios, self.design.weights)
-        count = len(self.scenarios)
-        return [self._score(runs.iloc[k : k + count]) for k in range(0, len(runs), count)]
-
-    def _score(self, runs: pd.DataFrame) -> float:
-        digest: dict[str, Any] = _digest(runs)
-        score = (
-            digest["mean_cost"] / max(self.reference["mean_cost"], 1e-9)
-            + self.spacing_weight * digest["max_cav_spacing"] / self.reference["max_cav_spacing"]
-            + 10 * digest["emergency_runs"] / len(runs)
-            + max(1.01 * self.untuned.min_gap - digest["min_gap"], 0)
-            + 10 * runs["message"].str.contains("safe set").any()
-        )
-        return float(score) if math.isfinite(score) else 1e9
-
-    def _h2_cost(self, K: Array) -> float:
-        try:
-            return h2_cost(self.plant, K, self.design.weights, delays=self.design.delays)
-        except PrecisionError:
-            return math.inf
-
-
-def _whitening(plant: LinearRing, design: Design) -> Array:
-    """Return columns that are changes of the free gains, each adding about 1 to the H2 cost."""
-    cost = DenseCost(plant, design.weights)
-    evaluation = cost(design.K) or cost(structured_h2(plant, design.pattern, design.weights).K)
-    assert evaluation is not None and evaluation.covariance is not None
-    blocks = []
-    for row, r in zip(design.pattern, cost.r, strict=True):
-        values, vectors = np.linalg.eigh(r * evaluation.covariance[np.ix_(row, row)])
-        felt = values > 1e-9 * values.max()
-        blocks.append(vectors[:, felt] / np.sqrt(values[felt]))
-    return block_diag(*blocks)

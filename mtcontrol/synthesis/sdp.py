@@ -18,8 +18,8 @@ from mtcontrol.model.linear import LinearRing
 from mtcontrol.synthesis.patterns import Pattern, lyapunov_blocks
 from mtcontrol.synthesis.weights import Weights
 
-# An interior-point solver's memory grows as n⁴.
-MAX_VEHICLES = 60
+# An interior-point solver's memory grows as n⁴: 1.4 GB at 40 vehicles that hear everyone.
+MAX_VEHICLES = 50
 
 USE_DEFAULT = 'Use the default method ("descent"), which works on the true cost'
 

@@ -46,7 +46,7 @@ def structured_h2(
     weights : Weights, optional
         By default the paper's.
     method : {"descent", "sdp"}
-        Descent on the true cost, or the paper's convex relaxation (up to 60 vehicles).
+        Descent on the true cost, or the paper's convex relaxation (up to 50 vehicles).
     start : array_like, shape (m, 2n), optional
         A stabilizing gain within the pattern from which to descend. The result is no worse.
     delays : Delays, optional
