@@ -162,7 +162,6 @@ def _drive(libsumo: Any, run: Run) -> Stepper:
     passive = replace(unaided, events=(), delays=None, acceleration_limits=(-1e9, 1e9))
     commander = Stepper([replace(run, scenario=unaided)])
     recorder = Stepper([replace(run, controller=None, scenario=passive)], record=True)
-    recorder.advance(0)
     names, is_cav = [str(i) for i in range(ring.n)], np.isin(np.arange(ring.n), ring.cavs)
     steered = np.zeros(ring.n, dtype=bool)
 
@@ -178,9 +177,10 @@ def _drive(libsumo: Any, run: Run) -> Stepper:
     for _ in range(scenario.steps + 1):
         for stepper in (commander, recorder):
             stepper.cars[at.SPACING, :, 0], stepper.cars[at.VELOCITY, :, 0] = spacing, velocity
+        controlled = is_cav & commander.controlling
         commander.advance(1)
         wanted = commander.cars[at.VELOCITY, :, 0]
-        steer = np.isfinite(commander.cars[at.FORCED, :, 0]) | (is_cav & commander.controlling)
+        steer = np.isfinite(commander.cars[at.FORCED, :, 0]) | controlled
         for i in np.flatnonzero(steer | steered):
             mode = _NO_CHECKS if is_cav[i] else _SAFE_SPEED_ONLY
             vehicles.setSpeedMode(names[i], mode if steer[i] else _ALL_CHECKS)

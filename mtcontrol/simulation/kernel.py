@@ -20,7 +20,14 @@ from mtcontrol.simulation.lanes import (
     shift_in,
     store,
 )
-from mtcontrol.simulation.layout import WIDTH, ControlMemory, CustomLaws, Recording, Settings
+from mtcontrol.simulation.layout import (
+    WIDTH,
+    Changes,
+    ControlMemory,
+    CustomLaws,
+    Recording,
+    Settings,
+)
 
 # Emergency braking flickers from step to step, so only a pause this long starts a new episode.
 EPISODE_PAUSE = 1.0
@@ -53,6 +60,17 @@ def last_velocity(cars: Array, batch: Settings) -> Any:
     if batch.runs == 1:
         return broadcast(cars[at.cell(at.VELOCITY, batch.vehicles - 1)])
     return get(cars, at.VELOCITY, (batch.vehicles - 1) * WIDTH)
+
+
+def apply_changes(cars: Array, runs: Array, changes: Changes, due: int, step: int) -> int:
+    """Make the changes for this step, from number ``due`` on, and return the next one due."""
+    while due < len(changes.steps) and changes.steps[due] == step:
+        if changes.cells[due] < 0:
+            runs[at.ACTIVE, -1 - changes.cells[due]] = changes.values[due]
+        else:
+            cars[changes.cells[due]] = changes.values[due]
+        due += 1
+    return due
 
 
 def drive_humans(cars: Array, ahead: Any, batch: Settings) -> None:
@@ -261,7 +279,7 @@ def move(
         put(cars, at.VELOCITY, e, maximum(v, 0.0))
 
 
-compilable(at.cell, get, put, add, sense, tiles, last_velocity)
+compilable(at.cell, get, put, add, sense, tiles, last_velocity, apply_changes)
 compilable(drive_humans, drive_custom, delayed_slots, react_late)
 compilable(feedback, linear_command, update_pi, drive_cavs)
 compilable(count_episode, limited_command, actuate, move)
@@ -269,22 +287,28 @@ compilable(control_laws.follower_stopper, control_laws.pi_saturation, control_la
 compilable(control_laws.barrier, control_laws.lag_free, control_laws.safe_acceleration)
 
 
-def _build(digest: str) -> Callable[..., None]:
+def _build(digest: str) -> Callable[..., int]:
     def advance(
         cars: Array,
         runs: Array,
         memory: ControlMemory,
         custom: CustomLaws,
+        changes: Changes,
         past_commands: Array,
         kicks: Array,
         recording: Recording,
         batch: Settings,
         first: int,
         last: int,
-    ) -> None:
-        """Take steps ``first`` to ``last - 1``. Arrays with no rows switch their feature off."""
+        due: int,
+    ) -> int:
+        """Take steps ``first`` to ``last - 1``, and return the next change due.
+
+        Arrays with no rows switch their feature off.
+        """
         _ = digest
         for step in range(first, last):
+            due = apply_changes(cars, runs, changes, due, step)
             drive_humans(cars, last_velocity(cars, batch), batch)
             drive_custom(cars, custom, step)
             if len(past_commands):
@@ -292,6 +316,7 @@ def _build(digest: str) -> Callable[..., None]:
             if batch.control != at.NO_CONTROL:
                 drive_cavs(cars, runs, memory, batch, step)
             move(cars, runs, kicks, recording, batch, step, step - first)
+        return due
 
     return advance
 

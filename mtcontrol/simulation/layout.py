@@ -115,6 +115,17 @@ class ControlMemory(NamedTuple):
     velocity_sum: Array
 
 
+class Changes(NamedTuple):
+    """Values to write at given steps, in order: events, and controllers switching on and off.
+
+    A cell of zero or more is in the tiles; -1 - j stands for lane j of the ACTIVE row.
+    """
+
+    steps: NDArray[np.intp]
+    cells: NDArray[np.intp]
+    values: Array
+
+
 class Recording(NamedTuple):
     """What a single run keeps over time.
 

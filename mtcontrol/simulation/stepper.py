@@ -1,4 +1,4 @@
-"""Driving the compiled kernel through a batch of runs: events, switching, noise and callbacks."""
+"""Driving the compiled kernel through a batch of runs: noise, callbacks and interruptions."""
 
 import copy
 import math
@@ -17,8 +17,8 @@ from mtcontrol.simulation import layout as at
 from mtcontrol.simulation import packing
 from mtcontrol.simulation.controllers import unwrap
 from mtcontrol.simulation.metrics import Totals
-from mtcontrol.simulation.run import Run, lag_gain
-from mtcontrol.simulation.scenario import first_step_from
+from mtcontrol.simulation.run import Run
+from mtcontrol.simulation.schedule import controlled_steps, pack_changes
 
 # Vehicle-steps in one call of the kernel: Ctrl-C is seen between calls, and noise must fit a cache.
 _CHUNK, _NOISY_CHUNK = 4_000_000, 60_000
@@ -53,8 +53,8 @@ class Stepper:
         self._chunk = max((_NOISY_CHUNK if slow else _CHUNK) // width, 1)
         self._kicks = np.zeros((self._chunk if self._noisy else 0, width))
         self._heard: deque[Any] = deque(maxlen=int(batch.communication_steps) + 2)
-        self._changes = self._schedule()
-        self.step = 0
+        self._changes, self._on = pack_changes(runs, batch.runs), controlled_steps(runs[0])
+        self.step = self._due = 0
 
     def finish(self, stop: Event | None = None) -> None:
         """Run to the end, unless ``stop`` is set first."""
@@ -62,23 +62,21 @@ class Stepper:
             self.advance(self._chunk)
 
     def advance(self, steps: int) -> None:
-        """Take up to ``steps`` steps, ending early where an event or a switch is due."""
+        """Take ``steps`` steps, or one if the controller is a Python function."""
         from mtcontrol.simulation.kernel import advance
 
         batch = self._batch
-        if self.step == self._changes[-1]:
-            self._changes.pop()
-            self._apply_schedule()
         if batch.control == at.EXTERNAL:
             steps = 1
             self._ask_function()
-        last = min(self.step + steps, self._changes[-1])
+        last = min(self.step + steps, batch.steps + 1)
         for lane, size, rng in self._noisy:
             draws = rng.standard_normal((last - self.step, batch.vehicles))
             own = self._kicks[: len(draws), lane : batch.vehicles * batch.runs : batch.runs]
             np.multiply(draws, size, out=own)
-        arrays = self.cars.flat, self._by_run, self._memory, self._custom, self._past, self._kicks
-        advance(*arrays, self.record, batch, self.step, last)
+        state = self.cars.flat, self._by_run, self._memory, self._custom, self._changes
+        over_time = self._past, self._kicks, self.record
+        self._due = advance(*state, *over_time, batch, self.step, last, self._due)
         self.step = last
         for law in self._laws.values():
             if isinstance(law.error, KeyboardInterrupt):
@@ -119,41 +117,10 @@ class Stepper:
             frame[4 : 4 + len(values)] = values
         return at.CustomLaws(np.array(elements, np.intp), np.array(addresses, np.intp), frames)
 
-    def _schedule(self) -> list[int]:
-        """Note each run's spans in steps, and return the steps at which any changes, last first."""
-        dt, end = self._batch.dt, self._batch.steps + 1
-
-        def span(start: float, stop: float) -> range:
-            return range(first_step_from(start, dt), first_step_from(stop, dt))
-
-        self._events, self._on = [], []
-        for lane, run in enumerate(self.runs):
-            for event in run.scenario.events:
-                self._events.append((span(event.start, event.start + event.duration), lane, event))
-            on = run.scenario.controller_on
-            if run.controller is not None:
-                self._on += [
-                    (span(*times), lane) for times in ([(0, math.inf)] if on is None else on)
-                ]
-        spans = [entry[0] for entry in self._events] + [entry[0] for entry in self._on]
-        steps = {min(step, end) for each in spans for step in (each.start, each.stop)}
-        return sorted(steps | {0, end}, reverse=True)
-
-    def _apply_schedule(self) -> None:
-        self.cars[at.FORCED] = math.inf
-        for steps, lane, event in self._events:
-            if self.step in steps:
-                self.cars[at.FORCED, event.vehicle, lane] = event.acceleration
-        active = self._by_run[at.ACTIVE]
-        active[:] = 0
-        active[[lane for steps, lane in self._on if self.step in steps]] = 1
-        gain = lag_gain(self.runs[0].delays.actuator_lag, self._batch.dt)
-        self.cars[at.LAG_GAIN, self._memory.cavs] = gain * active[: self._batch.runs]
-
     @property
     def controlling(self) -> bool:
-        """Whether the first run's controller drove in the latest step."""
-        return bool(self._by_run[at.ACTIVE, 0])
+        """Whether the first run's controller drives in the coming step."""
+        return any(self.step in span for span in self._on)
 
     def _ask_function(self) -> None:
         """Call the user's controller: once, or once for each CAV if they hear different things."""

@@ -240,3 +240,10 @@ def test_a_wave_between_two_samples_still_delays_settling(ring, feedback, target
 def test_an_event_after_the_end_is_announced(ring, target):
     with pytest.warns(mt.ResultWarning, match="when the run is over"):
         mt.ring_response(ring, None, mt.Scenario(target, 10, events=[mt.Brake(3)]))
+
+
+def test_of_overlapping_events_the_later_in_the_list_holds(ring, target):
+    events = [mt.Brake(3, 0.2, 0.1, 1), mt.Brake(3, 0, 0.6, -1), mt.Brake(3, 0.4, 0.1, -2)]
+    response = mt.ring_response(ring, None, mt.Scenario(target, 1, 0.1, events))
+    assert response.acceleration[3, :6].tolist() == [-1, -1, -1, -1, -2, -1]
+    assert response.acceleration[3, 6] > 0
