@@ -12,7 +12,6 @@ from threadpoolctl import ThreadpoolController
 from mtcontrol.checks import Array
 
 _LEAF = 64
-_THREADED_STATES = 800
 
 
 @cache
@@ -20,9 +19,9 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
-def blas_threads(states: int) -> AbstractContextManager[Any]:
+def blas_threads(states: int, threaded_from: int = 800) -> AbstractContextManager[Any]:
     """Keep BLAS to one thread on matrices so small that NumPy's and SciPy's pools only fight."""
-    if states >= _THREADED_STATES:
+    if states >= threaded_from:
         return nullcontext()
     return _thread_pools().limit(limits=1, user_api="blas")
 
@@ -46,8 +45,26 @@ class LyapunovSolver:
 
 
 def _solve(T: Array, U: Array, W: Array) -> Array:
-    X = U @ _sylvester(T, T, -U.T @ W @ U) @ U.T
+    X = U @ _lyapunov(T, -U.T @ W @ U) @ U.T
     return (X + X.T) / 2
+
+
+def _half(T: Array) -> int:
+    """Return an index near the middle that does not cut a 2 by 2 block."""
+    half = len(T) // 2
+    return half + int(T[half, half - 1] != 0)
+
+
+def _lyapunov(T: Array, C: Array) -> Array:
+    """Solve T X + X T' = C for a symmetric C, working on one triangle only."""
+    if len(T) <= _LEAF:
+        return _sylvester(T, T, C)
+    k = _half(T)
+    last = _lyapunov(T[k:, k:], C[k:, k:])
+    mixed = _sylvester(T[:k, :k], T[k:, k:], C[:k, k:] - T[:k, k:] @ last)
+    coupling = T[:k, k:] @ mixed.T
+    first = _lyapunov(T[:k, :k], C[:k, :k] - coupling - coupling.T)
+    return np.block([[first, mixed], [mixed.T, last]])
 
 
 def _sylvester(S: Array, T: Array, C: Array) -> Array:
@@ -57,8 +74,7 @@ def _sylvester(S: Array, T: Array, C: Array) -> Array:
         return X / scale
     if len(S) < len(T):
         return _sylvester(T, S, C.T).T
-    half = len(S) // 2
-    half += int(S[half, half - 1] != 0)
+    half = _half(S)
     lower = _sylvester(S[half:, half:], T, C[half:])
     return np.vstack([_sylvester(S[:half, :half], T, C[:half] - S[:half, half:] @ lower), lower])
 

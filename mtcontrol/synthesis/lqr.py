@@ -48,18 +48,17 @@ def lqr(plant: Any, weights: Weights | None = None) -> Design:
     0.43476
     """
     ring, weights = linear_ring(plant), check_weights(weights)
-    with designing(ring):
+    with designing():
         K, evaluation = optimal_gain(ring, weights)
     everyone = np.ones(ring.gain_shape, dtype=bool)
     return Design(ring, K, evaluation.cost, evaluation.cost, everyone, weights, "lqr")
 
 
 @contextmanager
-def designing(ring: LinearRing) -> Iterator[None]:
-    """Set up BLAS for a design, and report a loss of precision as a failed design."""
+def designing() -> Iterator[None]:
+    """Report a loss of precision as a failed design."""
     try:
-        with blas_threads(2 * ring.n):
-            yield
+        yield
     except PrecisionError as error:
         raise DesignError(str(error)) from error
 
@@ -68,14 +67,17 @@ def optimal_gain(ring: LinearRing, weights: Weights) -> tuple[Array, Evaluation]
     """Return the LQR gain, verified by the Lyapunov equations of its own closed loop."""
     check_amplification(ring)
     cost = DenseCost(ring, weights)
-    P = solve_riccati(cost.A, cost.G, cost.Q)
+    # Doubling uses NumPy alone, so threads pay off sooner.
+    with blas_threads(2 * ring.n, threaded_from=300):
+        P = solve_riccati(cost.A, cost.G, cost.Q)
     everyone = np.ones(ring.gain_shape, dtype=bool)
     better = None if P is None else ring.reduction.pad(cost.B.T @ P / cost.r[:, None])
     for _ in range(_NEWTON_STEPS):
         if better is None:
             break
         K = centre_gain(better, everyone)
-        evaluation = cost(K, verify=True)
+        with blas_threads(2 * ring.n):
+            evaluation = cost(K, verify=True)
         if evaluation is None:
             break
         trusted_cost(evaluation)

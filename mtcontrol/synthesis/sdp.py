@@ -84,16 +84,18 @@ def solve_relaxation(
     if not closes_itself:
         constraints.append(keep @ flow @ rho == 0)
     problem = cp.Problem(cp.Minimize(objective), constraints)
-    try:
-        problem.get_problem_data(solver.upper())
-    except cp.SolverError:
-        raise InputError(f"solver {solver!r} cannot solve semidefinite programs") from None
+    # On a problem this small, Clarabel's threads cost more than they gain.
+    options = {"max_threads": 1} if solver.upper() == "CLARABEL" and ring.n <= 24 else {}
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Solution may be inaccurate")
-            problem.solve(solver=solver.upper())
+            problem.solve(solver=solver.upper(), **options)
         status = problem.status
     except cp.SolverError as error:
+        try:
+            problem.get_problem_data(solver.upper())
+        except cp.SolverError:
+            raise InputError(f"solver {solver!r} cannot solve semidefinite programs") from None
         status = f"a failure: {error}"
     if status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
         raise no_solution(f"{solver} reports {status}")

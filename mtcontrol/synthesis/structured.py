@@ -17,6 +17,7 @@ from mtcontrol.model.linear import LinearRing, linear_ring
 from mtcontrol.synthesis import sdp
 from mtcontrol.synthesis.cost import h2_cost
 from mtcontrol.synthesis.design import Design
+from mtcontrol.synthesis.equations import blas_threads
 from mtcontrol.synthesis.lqr import designing, optimal_gain
 from mtcontrol.synthesis.patterns import Pattern, check_pattern, require_stabilizing
 from mtcontrol.synthesis.search import check_start, search
@@ -119,7 +120,7 @@ def robust_h2(
     weights, delays = check_weights(weights), check_delays(delays)
     allowed = check_pattern(pattern, rings[0].gain_shape)
     design = _by_descent(rings, allowed, weights, delays, start, max_iterations)
-    with designing(rings[0]):
+    with designing():
         costs = np.array([_checked_cost(ring, design.K, weights, delays) for ring in rings])
     return replace(design, method="robust", sampled_costs=costs)
 
@@ -148,9 +149,10 @@ def _by_descent(
     max_iterations = checks.integer("max_iterations", max_iterations)
     first = None if start is None else check_start(start, pattern)
     require_stabilizing(ring, pattern)
-    with designing(ring):
+    with designing():
         optimum = optimal_gain(ring, weights)
-        outcome = search(rings, pattern, weights, delays, optimum, first, max_iterations)
+        with blas_threads(2 * ring.n):
+            outcome = search(rings, pattern, weights, delays, optimum, first, max_iterations)
         # With a communication delay, old and current spacings no longer sum to a constant.
         K = outcome.K if delays.communication else centre_gain(outcome.K, pattern)
         K = np.where(pattern, K, 0.0)
@@ -173,7 +175,7 @@ def _by_descent(
 def _by_relaxation(ring: LinearRing, pattern: Pattern, weights: Weights, solver: str) -> Design:
     sdp.check_size(ring)
     require_stabilizing(ring, pattern)
-    with designing(ring):
+    with designing():
         bound = optimal_gain(ring, weights)[1].cost
     relaxation = sdp.solve_relaxation(ring, pattern, weights, solver)
     K = centre_gain(relaxation.K, pattern)

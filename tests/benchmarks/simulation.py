@@ -51,7 +51,7 @@ def _long_ring_job(n):
 
 def runs():
     loop, ours = measure(_paper_job, "numpy", repeats=3), measure(_paper_job, "run", repeats=9)
-    sweep = measure(_paper_job, "sweep", repeats=3)
+    sweep = measure(_paper_job, "sweep", repeats=5)
     assert abs(loop.value - ours.value) < 1e-8
     assert sweep.value == ours.value
     show("One run, against NumPy", ours, loop, 100)
