@@ -22,7 +22,8 @@ def controlled_steps(run: Run) -> list[range]:
     if run.controller is None:
         return []
     on = run.scenario.controller_on
-    return [_span(*times, run.scenario.dt) for times in ([(0, math.inf)] if on is None else on)]
+    intervals = [(0.0, math.inf)] if on is None else on
+    return [_span(start, end, run.scenario.dt) for start, end in intervals]
 
 
 def _changes(run: Run, lane: int, lanes: int) -> Iterator[tuple[int, int, float]]:
