@@ -23,6 +23,14 @@ MAX_VEHICLES = 50
 
 USE_DEFAULT = 'Use the default method ("descent"), which works on the true cost'
 
+# Rounding stalls Clarabel just short of its tolerance on a few rings in a hundred. Another path to
+# the same tolerance nearly always gets there.
+_CLARABEL_RETRIES: tuple[dict[str, Any], ...] = (
+    {"chordal_decomposition_compact": False},
+    {"max_step_fraction": 0.9},
+    {"max_step_fraction": 0.7},
+)
+
 
 @dataclass(frozen=True)
 class Relaxation:
@@ -84,28 +92,45 @@ def solve_relaxation(
     if not closes_itself:
         constraints.append(keep @ flow @ rho == 0)
     problem = cp.Problem(cp.Minimize(objective), constraints)
+    clarabel = solver.upper() == "CLARABEL"
     # On a problem this small, Clarabel's threads cost more than they gain.
-    options = {"max_threads": 1} if solver.upper() == "CLARABEL" and ring.n <= 24 else {}
+    options = {"max_threads": 1} if clarabel and ring.n <= 24 else {}
+
+    status = _solve(problem, solver, options)
+    if status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        raise no_solution(f"{solver} reports {status}")
+    first = _read_solution(problem, blocks, ring)
+    if clarabel and not first.accurate:
+        for settings in _CLARABEL_RETRIES:
+            if _solve(problem, solver, options | settings) == cp.OPTIMAL:
+                return _read_solution(problem, blocks, ring)
+    return first
+
+
+def _solve(problem: Any, solver: str, options: dict[str, Any]) -> str:
+    """Run the solver from scratch, and return its status."""
+    import cvxpy as cp
+
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Solution may be inaccurate")
-            problem.solve(solver=solver.upper(), **options)
-        status = problem.status
+            problem.solve(solver=solver.upper(), warm_start=False, **options)
     except cp.SolverError as error:
         try:
             problem.get_problem_data(solver.upper())
         except cp.SolverError:
             raise InputError(f"solver {solver!r} cannot solve semidefinite programs") from None
-        status = f"a failure: {error}"
-    if status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-        raise no_solution(f"{solver} reports {status}")
+        return f"a failure: {error}"
+    return str(problem.status)
 
+
+def _read_solution(problem: Any, blocks: list[tuple[Any, ...]], ring: LinearRing) -> Relaxation:
     K = np.zeros(ring.gain_shape)
     for rows, states, joint in blocks:
         k = len(rows)
         K[np.ix_(rows, states)] = np.linalg.lstsq(joint.value[k:, k:], joint.value[k:, :k])[0].T
     iterations = int(problem.solver_stats.num_iters or 0)
-    return Relaxation(K, float(problem.value), status == cp.OPTIMAL, iterations)
+    return Relaxation(K, float(problem.value), problem.status == "optimal", iterations)
 
 
 def no_solution(evidence: str) -> DesignError:

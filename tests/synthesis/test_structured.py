@@ -55,6 +55,24 @@ def test_another_solver_by_name():
     assert design.cost == pytest.approx(mt.lqr(plant).cost, rel=1e-4)
 
 
+@pytest.mark.parametrize("stalls", [1, 3, 99])
+def test_a_stalled_solver_is_tried_again_and_then_reported(stalls, monkeypatch):
+    plant = mt.paper_ring(0, n=4).linearize(15)
+    solve, calls = sdp._solve, []
+
+    def stalling(problem, solver, options):
+        calls.append(options)
+        out_of_reach = {"tol_feas": 0.0} if len(calls) <= stalls else {}
+        return solve(problem, solver, options | out_of_reach)
+
+    monkeypatch.setattr(sdp, "_solve", stalling)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        design = mt.structured_h2(plant, mt.window(plant), method="sdp")
+    assert design.cost == pytest.approx(mt.lqr(plant).cost, rel=1e-6)
+    assert design.converged == (stalls < 99)
+    assert any("only roughly" in str(each.message) for each in caught) != design.converged
+
+
 def test_a_solvers_wrong_answer_is_caught(plant, design, monkeypatch):
     for K, objective, cause in (
         (-design.K, 9.0, "does not stabilize"),
