@@ -13,6 +13,10 @@ from mtcontrol.model import laws
 Coefficients = tuple[float, float, float]
 
 
+def _is_ours(function: Any) -> bool:
+    return str(getattr(function, "__module__", "")).startswith("mtcontrol.")
+
+
 class Driver(ABC):
     """What `OVM`, `IDM` and `CustomDriver` have in common.
 
@@ -23,6 +27,15 @@ class Driver(ABC):
     length: float
     law: Any
     _names: ClassVar[tuple[str, ...]]
+
+    def __init_subclass__(cls) -> None:
+        # Equilibria, plants and the stepper would not all see the override, and so would disagree.
+        functions = (getattr(cls, name, None) for name in ("acceleration", "law"))
+        if any(f is not None and not _is_ours(f) for f in functions):
+            raise InputError(
+                f"{cls.__name__} cannot replace a driver's acceleration by subclassing. "
+                "Pass your function to mt.CustomDriver instead"
+            )
 
     @property
     def parameters(self) -> dict[str, float]:

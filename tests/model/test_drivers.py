@@ -41,6 +41,17 @@ def test_a_custom_driver_is_a_value():
         driver.length = 5
 
 
+def test_a_subclass_may_add_to_a_driver_but_not_replace_its_law():
+    class Labelled(mt.OVM):
+        label = "truck"
+
+    assert Labelled().coefficients(15) == mt.OVM().coefficients(15)
+    for base in (mt.OVM, mt.IDM, mt.CustomDriver, mt.Driver):
+        for name in ("acceleration", "law"):
+            with pytest.raises(mt.InputError, match=r"Mine cannot replace.*CustomDriver"):
+                type("Mine", (base,), {name: staticmethod(helly)})
+
+
 @pytest.mark.parametrize(
     ("make", "cause"),
     [
