@@ -15,6 +15,7 @@ from mtcontrol.errors import InputError, ResultWarning
 from mtcontrol.model.drivers import IDM, OVM, Driver
 from mtcontrol.studies.fitting import RANGES, FitProblem
 from mtcontrol.studies.trajectory import Trajectory
+from mtcontrol.synthesis.equations import blas_threads
 
 if TYPE_CHECKING:
     import control
@@ -151,16 +152,16 @@ def fit_driver(
     names, limits, beliefs = list(RANGES[model]), _bounds(model, bounds), _prior(model, prior)
 
     problem = FitProblem(pair, model, limits, beliefs)
-    solution = problem.solve()
-    earlier = FitProblem(
-        pair.between(pair.time[0], pair.time[split]), model, limits, beliefs
-    ).solve()
+    training = FitProblem(pair.between(pair.time[0], pair.time[split]), model, limits, beliefs)
+    with blas_threads(len(names)):
+        solution, earlier = problem.solve(), training.solve()
+        covariance = problem.covariance(solution)
     later = FitProblem(pair.between(pair.time[split], pair.time[-1]), model, limits, beliefs)
     predicted = later.simulate(np.append(earlier.x[: len(names)], [0, 0])[None])[0, 0]
     held_out = _rms(predicted - later.pair.distance)
     baseline = _rms(later.pair.distance - later.pair.distance[0])
 
-    logs, covariance = solution.x[: len(names)], problem.covariance(solution)
+    logs = solution.x[: len(names)]
     table = _parameter_table(logs, covariance, limits, beliefs).set_axis(names)
     # Gap parameters that were fitted to the spacing already hold a vehicle's length.
     driver = model(**table["value"].to_dict(), length=0.0 if pair.gap is None else pair.length)
