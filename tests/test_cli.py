@@ -19,7 +19,7 @@ def test_the_default_run(tmp_path, monkeypatch, capsys, design):
     printed, folder = capsys.readouterr().out, tmp_path / "mtcontrol-output"
     for text in ("39 of 40", f"{design.cost:.7g}", f"{design.lower_bound:.7g}", "With the CAV"):
         assert text in printed
-    gain = pd.read_csv(folder / "gain.csv", float_precision="round_trip")
+    gain = pd.read_csv(folder / "gain.csv", dtype=str).map(float)
     assert np.array_equal(gain[["k_spacing", "k_velocity"]].to_numpy().ravel(), design.K[0])
     assert mt.load(folder / "design.json").cost == design.cost
     with Image.open(folder / "space_time.png") as picture:
@@ -72,6 +72,12 @@ def test_errors_are_one_line(arguments, status, cause, capsys):
     assert main(arguments) == status
     (line,) = capsys.readouterr().err.splitlines()
     assert cause in line
+
+
+def test_a_warning_from_both_runs_is_printed_once(tmp_path, capsys):
+    assert main(["--duration", "10", "--out", str(tmp_path)]) == 0
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "when the run is over" in line
 
 
 def test_importing_and_designing_load_no_heavy_library():

@@ -89,8 +89,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 2 if isinstance(error, mt.InputError) else 1
     except KeyboardInterrupt:
         return 130
-    for warning in caught:
-        print(f"warning: {warning.message}", file=sys.stderr)
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        print(f"warning: {message}", file=sys.stderr)
     return 0
 
 

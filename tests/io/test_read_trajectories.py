@@ -211,7 +211,8 @@ def test_a_ring_experiment_of_noisy_wrapped_positions(response):
 
 def test_openacc_as_published(reference):
     path = reference / "openacc" / "handling_part22.csv"
-    raw = pd.read_csv(path, skiprows=5, float_precision="round_trip").set_index("Time")
+    raw = pd.read_csv(path, skiprows=5, dtype=str).filter(regex="Time|IVS|Speed")
+    raw = raw.map(float).set_index("Time")
     pairs = mt.read_trajectories(path)
     assert {pair.follower for pair in pairs} == {3, 4, 5, 6, 7, 8, 11}
     for pair in pairs:
