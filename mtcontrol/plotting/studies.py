@@ -63,8 +63,10 @@ def braking_plot(table: "pd.DataFrame", ax: Any) -> control.ControlPlot:
     for panel, (metric, label) in zip(axes.flat, labels.items(), strict=True):
         for k, (name, runs) in enumerate(table.groupby("controller", sort=False)):
             panel.plot(runs["braking_vehicle"], runs[metric], label=name, **style.series_style(k))
+        # With zero in the data's range, the margin on top suits an axis that starts there.
+        panel.update_datalim([(0, 0)], updatex=False)
         panel.set(xlabel="Braking vehicle", ylabel=label, ylim=(0, None))
-        panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes[0, 0].legend(fontsize="small")
     return style.finished(axes)
 
@@ -75,7 +77,7 @@ def range_plot(table: "pd.DataFrame", lower_bound: float, ax: Any) -> control.Co
         ax.plot(table.index, table[column], label=column.capitalize(), **style.series_style(k))
     ax.axhline(lower_bound, color=style.INK, linestyle="--", linewidth=0.8, label="LQR bound")
     ax.set(xlabel="Communication range (vehicles)", ylabel="H2 cost")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.legend(fontsize="small")
     return style.finished(ax)
 
