@@ -80,7 +80,7 @@ def human_stability(ring: Ring, velocity: float | None = None) -> HumanStability
     checks.instance("ring", ring, Ring)
     speed = ring.human_velocity() if velocity is None else checks.number("velocity", velocity)
     coefficients = ring.coefficients(speed)
-    A = Reduction(ring.n, 0).dynamics(state_matrix(coefficients))
+    A = human_dynamics(coefficients)
     poles = rightmost_first(np.linalg.eigvals(A))
     frequency = peak_frequency(coefficients)
     drivers = pd.DataFrame(coefficients, columns=["alpha1", "alpha2", "alpha3"]).assign(
@@ -90,6 +90,11 @@ def human_stability(ring: Ring, velocity: float | None = None) -> HumanStability
     )
     growth = float(poles[0].real)
     return HumanStability(speed, decays(growth, A), growth, poles, drivers.rename_axis("vehicle"))
+
+
+def human_dynamics(coefficients: Array) -> Array:
+    """Return the all-human ring's A, without the conserved total spacing."""
+    return Reduction(len(coefficients), 0).dynamics(state_matrix(coefficients))
 
 
 def peak_frequency(coefficients: Array) -> Array:

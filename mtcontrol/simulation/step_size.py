@@ -5,9 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from mtcontrol.analysis.human import human_dynamics
 from mtcontrol.errors import InputError
-from mtcontrol.model.conservation import Reduction
-from mtcontrol.model.linear import state_matrix
 from mtcontrol.model.ring import Ring, linearized
 from mtcontrol.simulation.controllers import (
     VELOCITY_GAIN,
@@ -71,9 +70,7 @@ def _longest_stable_step(ring: Ring, feedback: LinearFeedback | None) -> float:
     """Return the step past which Euler's method destabilizes a stable linearization."""
     try:
         if feedback is None:
-            A = Reduction(ring.n, 0).dynamics(
-                state_matrix(ring.coefficients(ring.human_velocity()))
-            )
+            A = human_dynamics(ring.coefficients(ring.human_velocity()))
         else:
             A = linearized(ring, feedback.target.mean_velocity).closed_loop(feedback.K)
     except InputError:
