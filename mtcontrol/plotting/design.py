@@ -4,7 +4,6 @@ from typing import Any
 
 import control
 import numpy as np
-from matplotlib.ticker import MaxNLocator
 
 from mtcontrol import checks
 from mtcontrol.model.linear import linear_ring
@@ -76,6 +75,6 @@ def gain_plot(design: Design, cav: int | None = None, ax: Any = None) -> control
         gains = np.where(design.pattern[row, k::2], design.K[row, k::2], np.nan)
         ax.plot(place[order], gains[order], linewidth=1, label=label, **style.series_style(k))
     ax.set(xlabel="Places behind the CAV (negative: ahead)", ylabel="Gain in u = -Kx")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    style.whole_ticks(ax)
     ax.legend(fontsize="small")
     return style.finished(ax)

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import control
 import numpy as np
 from matplotlib.colors import Normalize
-from matplotlib.ticker import MaxNLocator
 
 from mtcontrol.plotting import style
 from mtcontrol.plotting.response import add_legend, draw_panels, draw_profile, draw_space_time
@@ -66,7 +65,7 @@ def braking_plot(table: "pd.DataFrame", ax: Any) -> control.ControlPlot:
         # With zero in the data's range, the margin on top suits an axis that starts there.
         panel.update_datalim([(0, 0)], updatex=False)
         panel.set(xlabel="Braking vehicle", ylabel=label, ylim=(0, None))
-        panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        style.whole_ticks(panel)
     axes[0, 0].legend(fontsize="small")
     return style.finished(axes)
 
@@ -77,7 +76,7 @@ def range_plot(table: "pd.DataFrame", lower_bound: float, ax: Any) -> control.Co
         ax.plot(table.index, table[column], label=column.capitalize(), **style.series_style(k))
     ax.axhline(lower_bound, color=style.INK, linestyle="--", linewidth=0.8, label="LQR bound")
     ax.set(xlabel="Communication range (vehicles)", ylabel="H2 cost")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    style.whole_ticks(ax)
     ax.legend(fontsize="small")
     return style.finished(ax)
 

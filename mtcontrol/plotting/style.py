@@ -6,6 +6,7 @@ import control
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from mtcontrol.errors import InputError
 
@@ -39,6 +40,11 @@ def finished(axes: Any) -> control.ControlPlot:
         lines[index] = list(ax.get_lines())
     legend = next((ax.get_legend() for ax in grid.flat if ax.get_legend()), None)
     return control.ControlPlot(lines, grid, grid[0, 0].get_figure(), legend)
+
+
+def whole_ticks(ax: Any) -> None:
+    """Mark the x axis, which counts vehicles, only at whole numbers, even if there is just one."""
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
 def series_style(k: int) -> dict[str, Any]:
