@@ -152,9 +152,10 @@ def _refuse_hidden_order(table: Table, column: int) -> None:
         numbers = table.numbers(column)
     except InputError:
         return
-    if (np.sort(numbers)[:-1] + 1 == np.sort(numbers)[1:]).all():
+    ordered = np.sort(numbers)
+    if (ordered[:-1] + 1 == ordered[1:]).all():
         cause = "this column seems to number the vehicles; name it 'vehicle', or remove it"
-        table.require(column, numbers != np.sort(numbers), cause)
+        table.require(column, numbers != ordered, cause)
 
 
 def _order(table: Table, columns: dict[str, int]) -> list[int]:

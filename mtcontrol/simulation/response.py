@@ -98,9 +98,10 @@ class RingResponse(Summary):
 
     def _last_unsettled_step(self, velocity: float) -> int:
         """Return the step, rounded up to the output interval, or -1 if there is none."""
-        low, high = self.velocity.min(axis=0), self.velocity.max(axis=0)
         if len(envelope := self._record.envelope):
             low, high = envelope[:, 0].min(axis=1), envelope[:, 1].max(axis=1)
+        else:
+            low, high = self.velocity.min(axis=0), self.velocity.max(axis=0)
         outside = np.flatnonzero(
             np.maximum(high - velocity, velocity - low) > settling_band(velocity)
         )

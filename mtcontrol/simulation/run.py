@@ -70,10 +70,8 @@ def prepare(
     aim, caveats = memo[key]
     if isinstance(controller, SafetyFilter):
         caveats = [*caveats, *_start_caveats(ring, controller, scenario)]
-    if target is None and (target := aim) is None:
-        target = _equilibrium(ring, start.mean_velocity or ring.human_velocity()) or _averaged(
-            start
-        )
+    if target is None:
+        target = aim or _unaimed_target(ring, start)
     check_state("target", target, ring.n)
     return Run(ring, controller, scenario, target, (*_event_caveats(scenario), *caveats))
 
@@ -118,8 +116,11 @@ def _equilibrium(ring: Ring, velocity: float) -> RingState | None:
         return None
 
 
-def _averaged(start: RingState) -> RingState:
-    return RingState(start.spacing, np.full_like(start.velocity, start.mean_velocity))
+def _unaimed_target(ring: Ring, start: RingState) -> RingState:
+    """Return the equilibrium at the start's mean velocity, or else the start at that velocity."""
+    velocity = start.mean_velocity
+    equilibrium = _equilibrium(ring, velocity or ring.human_velocity())
+    return equilibrium or RingState(start.spacing, np.full_like(start.velocity, velocity))
 
 
 def _event_caveats(scenario: Scenario) -> list[str]:
